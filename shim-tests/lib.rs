@@ -1,0 +1,1 @@
+//! Runs programs with and without the preload.

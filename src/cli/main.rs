@@ -1,0 +1,3 @@
+//! The `pcc` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Trace formats, read and written.
