@@ -47,3 +47,28 @@ impl Class {
         }
     }
 }
+
+/// What is worth carrying from one cache to the next about a signature.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Learned {
+    /// Blocks that it used and that were not used again: PCC's Seq.
+    pub seq_count: u64,
+    /// Blocks that it used and that were used again: PCC's Loop.
+    pub loop_count: u64,
+    /// References from one use of a block to the next; zero if unknown.
+    pub period: u64,
+}
+
+/// What a policy knows about one signature.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SignatureInfo {
+    pub signature: Signature,
+    pub class: Class,
+    /// In references, for a looping signature.
+    pub period: Option<u64>,
+    pub references: u64,
+    pub hits: u64,
+    /// Cached blocks that this signature used last.
+    pub resident: u32,
+    pub learned: Learned,
+}
