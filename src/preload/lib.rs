@@ -1,1 +1,4 @@
 //! `libpcc.so`.
+
+#[allow(dead_code, unused_imports)]
+mod signature;
