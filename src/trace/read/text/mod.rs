@@ -1,0 +1,130 @@
+//! Reads the forms that are text.
+
+mod fields;
+mod layout;
+mod lines;
+
+use super::input::Input;
+use super::{Error, Notes, Place, Request, Shape};
+use fields::Fields;
+use layout::Layout;
+use lines::Lines;
+
+const MAX_TITLE_LINES: u64 = 8;
+
+pub struct Reader {
+    lines: Lines,
+    layout: Layout,
+    fields: Fields,
+    /// The first row, where it was needed to tell the form.
+    first_row: Option<Vec<u8>>,
+    title_lines: u64,
+}
+
+impl Reader {
+    /// Reads up to the first line that is a header or a row of a known form.
+    pub fn new(input: Input) -> Result<Reader, Error> {
+        let mut lines = Lines::new(input);
+        let mut first_unknown = None;
+        let mut title_lines = 0;
+        while let Some((number, line)) = lines.next()? {
+            if is_filler(line) {
+                continue;
+            }
+            if let Some(layout) =
+                Layout::of(line).map_err(|cause| Error::new(Place::Line(number), cause))?
+            {
+                let first_row = (!layout.has_header()).then(|| line.to_vec());
+                return Ok(Reader {
+                    lines,
+                    layout,
+                    fields: Fields::default(),
+                    first_row,
+                    title_lines,
+                });
+            }
+            first_unknown
+                .get_or_insert_with(|| Error::new(Place::Line(number), layout::unknown(line)));
+            title_lines += 1;
+            if title_lines > MAX_TITLE_LINES || !could_be_title(line) {
+                break;
+            }
+        }
+        Err(first_unknown.unwrap_or_else(|| Error::new(Place::Whole, "the trace is empty")))
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.layout.shape
+    }
+
+    pub fn place(&self) -> Place {
+        self.lines.place()
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let lines = if self.title_lines == 1 {
+            "line"
+        } else {
+            "lines"
+        };
+        (self.title_lines > 0)
+            .then(|| format!("skipped {} title {lines} at the top", self.title_lines))
+    }
+
+    #[inline]
+    pub fn next_request(
+        &mut self,
+        mut notes: Option<&mut Notes>,
+    ) -> Result<Option<Request>, Error> {
+        if let Some(row) = self.first_row.take() {
+            let request = self.layout.parse(&row, &mut self.fields, notes);
+            return request
+                .map(Some)
+                .map_err(|cause| Error::new(self.place(), cause));
+        }
+        while let Some((number, line)) = self.lines.next()? {
+            if !line.first().is_some_and(u8::is_ascii_digit) && is_filler(line) {
+                continue;
+            }
+            match self
+                .layout
+                .parse(line, &mut self.fields, notes.as_deref_mut())
+            {
+                Ok(request) => return Ok(Some(request)),
+                // Files joined by `cat` repeat their header.
+                Err(_)
+                    if Layout::of(line)
+                        .is_ok_and(|layout| layout.as_ref() == Some(&self.layout))
+                        && self.layout.has_header() => {}
+                Err(cause) => return Err(Error::new(Place::Line(number), cause)),
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Blank lines, a spreadsheet's empty rows, comments, the `*` of the LIRS traces and DOS's end mark.
+fn is_filler(line: &[u8]) -> bool {
+    let line = fields::trim(line);
+    line.starts_with(b"#") || line.iter().all(|byte| b" \t,;|\"*\x1a".contains(byte))
+}
+
+/// Tells a title from a damaged first row, which must not be skipped.
+fn could_be_title(line: &[u8]) -> bool {
+    let letters = line
+        .iter()
+        .filter(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
+        .count();
+    let digits = line.iter().filter(|byte| byte.is_ascii_digit()).count();
+    let mut words = line
+        .split(|byte| b" \t,;|\"".contains(byte))
+        .filter(|word| !word.is_empty());
+    let starts_with_number = words
+        .next()
+        .is_some_and(|word| matches!(word[0], b'0'..=b'9' | b'-' | b'+'));
+    if starts_with_number {
+        letters > digits && words.next().is_some()
+    } else {
+        letters > 0 || digits == 0
+    }
+}
