@@ -55,6 +55,12 @@ impl Config {
         self.kind.table_bytes(self).next_multiple_of(8)
     }
 
+    /// How many entries of `entry_bytes` fit in `percent` of what the records leave of the budget.
+    pub(crate) fn entries(&self, percent: usize, entry_bytes: usize) -> usize {
+        let records = self.slots as usize * self.record_bytes();
+        self.budget_bytes().saturating_sub(records) * percent / (100 * entry_bytes)
+    }
+
     /// The most that records and tables may take together: 12 bytes for each KiB cached.
     pub fn budget_bytes(&self) -> usize {
         const SMALLEST_CACHE: u64 = 4 << 20;

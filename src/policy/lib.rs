@@ -1,10 +1,17 @@
 //! Which block goes. Safe Rust over lent memory, with no I/O.
 
 mod config;
+mod directory;
+mod hybrid;
 mod list;
 mod lru;
+mod math;
 mod memory;
+mod partitioned;
+mod pcc;
 mod registry;
+mod samples;
+mod ubm;
 mod units;
 mod vec_cache;
 

@@ -61,6 +61,10 @@ impl List {
         self.len
     }
 
+    pub fn newest(&self) -> Option<u32> {
+        self.newest.get()
+    }
+
     pub fn oldest(&self) -> Option<u32> {
         self.oldest.get()
     }

@@ -77,10 +77,10 @@ macro_rules! registry {
 
 // Codes are stored in segments: never reuse one.
 registry! {
-    Pcc = 1, "pcc", lru::Lru;
-    Ubm = 2, "ubm", lru::Lru;
+    Pcc = 1, "pcc", pcc::Pcc;
+    Ubm = 2, "ubm", ubm::Ubm;
     Dear = 3, "dear", lru::Lru;
-    Hybrid = 4, "hybrid", lru::Lru;
+    Hybrid = 4, "hybrid", hybrid::Hybrid;
     Gain = 5, "gain", lru::Lru;
     Lru = 6, "lru", lru::Lru;
 }

@@ -1,0 +1,338 @@
+//! UBM's replacement and allocation (Kim et al., sections 3.2 to 3.4).
+//!
+//! A sequential block gains nothing, and goes first, newest first. A looping block gains one hit
+//! per period. The other partition is an LRU list whose gain is measured. Whichever of the
+//! last two gains less gives up a block.
+//!
+//! The papers' caches end with their workloads, and this one does not. So before all that, a
+//! stale block goes: see [`Partitions::is_stale`].
+
+use bytemuck::{Pod, Zeroable};
+
+use super::ghosts::Ghosts;
+use super::queues::{Outlook, Queue, Queues};
+use crate::list::{Links, List, node};
+use crate::math::{BlockKey, Tick, mix, scale};
+use crate::memory::{At, Carver, Checked, Damaged, ensure};
+use crate::{Config, ProcessId, Slot};
+
+#[repr(C)]
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+pub(crate) struct Record {
+    links: Links,
+    key: BlockKey,
+    last_used: Tick,
+    queue: u16,
+    /// The flags below, and under them the index of the signature that used the block last.
+    state: u16,
+}
+node!(Record);
+
+const TRACKED: u16 = 1 << 15;
+const IN_OTHER: u16 = 1 << 14;
+const SAMPLED: u16 = 1 << 13;
+
+impl Record {
+    pub fn is_tracked(&self) -> bool {
+        self.state & TRACKED != 0
+    }
+
+    /// False only if the block is sure to have no sample, which spares most hits a look-up.
+    pub fn may_be_sampled(&self) -> bool {
+        self.state & (TRACKED | SAMPLED) != TRACKED
+    }
+
+    pub fn signature(&self) -> u32 {
+        (self.state & (SAMPLED - 1)).into()
+    }
+
+    pub fn is_in_other(&self) -> bool {
+        self.state & (TRACKED | IN_OTHER) == TRACKED | IN_OTHER
+    }
+
+    pub(super) fn is_queued_in(&self, queue: u32) -> bool {
+        self.is_tracked() && !self.is_in_other() && u32::from(self.queue) == queue
+    }
+}
+
+/// Where a detector wants a block.
+#[derive(Clone, Copy)]
+pub(crate) struct Placement {
+    /// The queue of its signature or sequence.
+    pub queue: u32,
+    /// It goes to the other partition instead.
+    pub in_other: bool,
+    pub signature: u32,
+    pub sampled: bool,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Header {
+    other: List,
+    now: Tick,
+    process: u32,
+    /// The slot whose queue is checked next for stale blocks.
+    suspect: u32,
+    /// A fading maximum of the reuse times that the detectors report.
+    longest_reuse: u32,
+    longest_reuse_at: Tick,
+}
+
+pub(crate) struct Partitions<'a> {
+    header: &'a mut Header,
+    queues: Queues<'a>,
+    ghosts: Ghosts<'a>,
+    records: &'a mut [Record],
+    slots: u32,
+    guarded: bool,
+}
+
+impl<'a> Partitions<'a> {
+    pub const QUEUE_BYTES: usize = size_of::<Queue>();
+
+    pub fn bytes(config: &Config, queues: usize) -> usize {
+        size_of::<Header>() + Queues::bytes(queues) + Ghosts::bytes(config)
+    }
+
+    /// If `guarded`, a block that leaves the other partition moves on to its queue.
+    #[inline]
+    pub fn open(
+        config: &Config,
+        tables: &mut Carver<'a>,
+        records: &'a mut [Record],
+        queues: usize,
+        guarded: bool,
+    ) -> Checked<Self> {
+        Ok(Partitions {
+            header: tables.one()?,
+            queues: Queues::open(tables, queues)?,
+            ghosts: Ghosts::open(config, tables)?,
+            records,
+            slots: config.slots,
+            guarded,
+        })
+    }
+
+    pub fn now(&self) -> Tick {
+        self.header.now
+    }
+
+    /// Starts a reference, and returns the slot's record as the reference found it.
+    #[inline]
+    pub fn begin(&mut self, slot: Slot, process: ProcessId) -> Checked<Record> {
+        self.header.now.advance();
+        self.header.process = process.0;
+        self.ghosts.tick();
+        self.records.at(slot.0).copied()
+    }
+
+    /// Ends a reference: the block becomes the newest of its list.
+    #[inline]
+    pub fn place(&mut self, slot: Slot, key: BlockKey, to: Placement) -> Checked<()> {
+        let was_in_other = self
+            .release(slot)?
+            .is_some_and(|record| record.is_in_other());
+        let flag = |is_set: bool, flag: u16| if is_set { flag } else { 0 };
+        *self.records.at_mut(slot.0)? = Record {
+            links: Links::default(),
+            key,
+            last_used: self.header.now,
+            queue: to.queue as u16,
+            state: TRACKED
+                | flag(to.in_other, IN_OTHER)
+                | flag(to.sampled, SAMPLED)
+                | to.signature as u16,
+        };
+        self.queues
+            .note_use(to.queue, self.header.now, self.header.process)?;
+        if !to.in_other {
+            return self.queues.push(to.queue, self.records, slot.0);
+        }
+        if !was_in_other {
+            self.ghosts.note_miss(key)?;
+        }
+        self.header.other.push_newest(self.records, slot.0)
+    }
+
+    pub(super) fn set_outlook(&mut self, queue: u32, outlook: Outlook) -> Checked<()> {
+        self.queues.set_outlook(queue, outlook)
+    }
+
+    /// A detector saw a block come back after `time` references.
+    pub(super) fn note_reuse(&mut self, time: u32) {
+        if time >= self.longest_recent_reuse() {
+            (self.header.longest_reuse, self.header.longest_reuse_at) = (time, self.header.now);
+        }
+    }
+
+    /// Stops tracking the slot, and returns its record if it was tracked.
+    #[inline]
+    pub fn release(&mut self, slot: Slot) -> Checked<Option<Record>> {
+        let Some(stored) = self
+            .records
+            .get_mut(slot.0 as usize)
+            .filter(|record| record.is_tracked())
+        else {
+            return Ok(None);
+        };
+        let record = *stored;
+        stored.state = 0;
+        if record.is_in_other() {
+            self.header.other.unlink(self.records, slot.0)?;
+        } else {
+            self.queues
+                .unlink(record.queue.into(), self.records, slot.0)?;
+        }
+        Ok(Some(record))
+    }
+
+    pub fn evict(&mut self) -> Checked<Option<(Slot, Record)>> {
+        let victim = match self.find_stale()? {
+            Some(stale) => Some(stale),
+            None => self.find_least_gainful()?,
+        };
+        let Some(slot) = victim.map(Slot) else {
+            return Ok(None);
+        };
+        let record = self
+            .release(slot)?
+            .ok_or(Damaged("a listed block is not tracked"))?;
+        if record.is_in_other() {
+            self.ghosts.note_departure(record.key)?;
+        }
+        Ok(Some((slot, record)))
+    }
+
+    fn find_least_gainful(&mut self) -> Checked<Option<u32>> {
+        // Two moves for each eviction let the other partition shrink while every miss enters it.
+        for _ in 0..2 {
+            let oldest_other = self.header.other.oldest();
+            let Some(queue) = self.queues.least_gainful()? else {
+                if self.guarded
+                    && let Some(oldest) = oldest_other
+                    && self
+                        .queues
+                        .get(self.records.at(oldest)?.queue.into())?
+                        .outlook
+                        .period
+                        != 0
+                {
+                    self.move_to_queue(oldest)?;
+                    continue;
+                }
+                return Ok(oldest_other);
+            };
+            match oldest_other {
+                Some(oldest) if self.other_gains_less_than(queue, oldest)? => {
+                    if !self.guarded {
+                        return Ok(Some(oldest));
+                    }
+                    self.move_to_queue(oldest)?;
+                }
+                _ => break,
+            }
+        }
+        Ok(self
+            .queues
+            .least_gainful()?
+            .and_then(|queue| queue.blocks.newest()))
+    }
+
+    fn other_gains_less_than(&self, queue: &Queue, oldest_other: u32) -> Checked<bool> {
+        let held = self.header.other.len();
+        let period = match (queue.outlook.period, self.guarded) {
+            (0, false) => return Ok(false),
+            // What looks sequential may be the first pass of a loop longer than all seen so far.
+            (0, true) => (self.longest_recent_reuse() as f32).max(self.slots as f32) * 16.0,
+            (period, _) => period as f32,
+        };
+        // A small job's blocks get time to show their worth, even in a cache full of loops.
+        let is_on_probation =
+            self.guarded && held <= self.slots / 32 && self.age_of(oldest_other)? < self.slots / 8;
+        Ok(!is_on_probation && self.ghosts.marginal_gain(held) * period < 1.0)
+    }
+
+    fn move_to_queue(&mut self, slot: u32) -> Checked<()> {
+        self.header.other.unlink(self.records, slot)?;
+        let record = self.records.at_mut(slot)?;
+        record.state &= !IN_OTHER;
+        let (key, queue) = (record.key, record.queue);
+        self.ghosts.note_departure(key)?;
+        self.queues.push(queue.into(), self.records, slot)
+    }
+
+    /// Checks the oldest block in the list of one slot, and stays with a list while that pays.
+    /// The slot is random, so a list is checked in proportion to the memory that it holds.
+    fn find_stale(&mut self) -> Checked<Option<u32>> {
+        let suspect = self
+            .records
+            .get(self.header.suspect as usize)
+            .filter(|record| record.is_tracked());
+        if let Some(suspect) = suspect {
+            let list = match suspect.is_in_other() {
+                true => &self.header.other,
+                false => &self.queues.get(suspect.queue.into())?.blocks,
+            };
+            if let Some(oldest) = list.oldest()
+                && self.is_stale(self.records.at(oldest)?)?
+            {
+                self.header.suspect = list.newest().unwrap_or(oldest);
+                return Ok(Some(oldest));
+            }
+        }
+        let random = mix(u64::from(self.header.now.0) << 32 | u64::from(self.header.suspect));
+        self.header.suspect = scale((random >> 32) as u32, self.records.len());
+        Ok(None)
+    }
+
+    /// Whether a block has been left behind: it is older than its own loop and than every reuse
+    /// seen lately. Either its signature has moved on to other data, or its process has gone quiet.
+    /// A process's own scan does not make its loops stale, unless it lasts very long.
+    fn is_stale(&self, record: &Record) -> Checked<bool> {
+        let queue = self.queues.get(record.queue.into())?;
+        let age = self.header.now.since(record.last_used);
+        let patience = (self.slots / 2)
+            .max(queue.outlook.overdue)
+            .max(self.longest_recent_reuse().saturating_mul(2));
+        if age <= patience {
+            return Ok(false);
+        }
+        let is_idle = self.header.now.since(queue.last_used) > patience;
+        Ok(match is_idle {
+            true => queue.last_process != self.header.process,
+            false => queue.outlook.overdue != 0,
+        } || age / 32 > patience)
+    }
+
+    fn age_of(&self, slot: u32) -> Checked<u32> {
+        Ok(self.header.now.since(self.records.at(slot)?.last_used))
+    }
+
+    /// Halves for every quarter of the cache's size in references.
+    fn longest_recent_reuse(&self) -> u32 {
+        let halvings =
+            self.header.now.since(self.header.longest_reuse_at) / (self.slots / 4).max(64);
+        self.header.longest_reuse.checked_shr(halvings).unwrap_or(0)
+    }
+
+    pub fn sizes(&self) -> [u32; 3] {
+        let [sequential, looping] = self.queues.sizes();
+        [sequential, looping, self.header.other.len()]
+    }
+
+    pub fn validate(&self) -> Checked<u32> {
+        let other = self
+            .header
+            .other
+            .validate(self.records, Record::is_in_other)?;
+        let listed = self.queues.validate(self.records)? + u64::from(other);
+        let tracked = self
+            .records
+            .iter()
+            .filter(|record| record.is_tracked())
+            .count();
+        ensure(listed == tracked as u64, "a tracked block is in no list")?;
+        Ok(tracked as u32)
+    }
+}
