@@ -1,3 +1,59 @@
 //! The `pcc` command.
 
-fn main() {}
+// `println!` panics on a broken pipe; `output::print` returns an error that `main` passes over.
+#![deny(clippy::print_stdout)]
+
+mod output;
+mod replay;
+mod sim;
+
+use std::process::ExitCode;
+use std::{fmt, io};
+
+use clap::{Parser, Subcommand};
+
+/// A block cache that learns the access pattern of each call site in a program.
+#[derive(Parser)]
+#[command(name = "pcc", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Sim(sim::Args),
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Command::Sim(args) => sim::run(args),
+        }
+    }
+}
+
+/// A mistake on the command line that clap cannot see. Like those that it can, it exits with 2.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+fn main() -> ExitCode {
+    Cli::parse().command.run().unwrap_or_else(|error| {
+        let mut io_errors = error
+            .chain()
+            .filter_map(|cause| cause.downcast_ref::<io::Error>());
+        if io_errors.any(|cause| cause.kind() == io::ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        output::warn(format_args!("{error:#}"));
+        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    })
+}

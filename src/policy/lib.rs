@@ -1,5 +1,7 @@
 //! Which block goes. Safe Rust over lent memory, with no I/O.
 
+#[cfg(feature = "baselines")]
+pub mod baselines;
 mod config;
 mod directory;
 mod hybrid;
