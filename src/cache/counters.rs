@@ -1,0 +1,127 @@
+//! What is counted. Reports, `pcc stats` and their JSON are generated from these lists.
+
+use std::ops::{AddAssign, Index, IndexMut};
+
+use pcc_policy::Class;
+
+macro_rules! named {
+    ($(#[$about:meta])* $kind:ident { $($variant:ident $name:literal $help:literal,)* }) => {
+        $(#[$about])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $kind {
+            $(#[doc = $help] $variant,)*
+        }
+
+        impl $kind {
+            pub const ALL: [Self; [$($name),*].len()] = [$(Self::$variant),*];
+
+            /// Its JSON field.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            pub fn help(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $help,)*
+                }
+            }
+        }
+    };
+}
+
+named! {
+    Count {
+        Reads "reads" "read calls on eligible files, bypassed ones included",
+        Bytes "bytes" "bytes that those calls returned",
+        Hits "hits" "block references that found the block in the cache",
+        Misses "misses" "block references that did not, and first uses of blocks read ahead",
+        HitBytes "hit_bytes" "bytes returned from blocks that were hits",
+        DiskBytes "disk_bytes" "bytes that the cache read from disk, read-ahead included",
+        KernelBytes "kernel_bytes" "bytes that the cache took from the kernel's page cache",
+        DiskReads "disk_reads" "requests that the cache made of the disk",
+    }
+}
+
+named! {
+    /// Why a read went to the kernel.
+    Bypass {
+        Filesystem "filesystem" "the file is not on ext4, xfs, btrfs or overlayfs",
+        Excluded "excluded" "PCC_INCLUDE or PCC_EXCLUDE leaves the file out",
+        OwnDirect "own_direct" "the program opened the file with O_DIRECT",
+        Deleted "deleted" "the file has no name any more",
+        Changing "changing" "the file has just changed, or is being written",
+        Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
+        Arguments "arguments" "the call has flags, or arguments that the kernel must judge",
+        Nested "nested" "the call came from a signal handler during another read",
+        Busy "busy" "another process held the cache's lock or the block for too long",
+        NoRoom "no_room" "memory or the segment's folder is full",
+        Failed "failed" "the cache's own read failed or came back short",
+        NoCache "no_cache" "the segment could not be used",
+        Stdio "stdio" "a stream was opened, and this libc's stdio cannot be hooked",
+        Transfer "transfer" "the kernel moved the data itself: copy_file_range, sendfile or splice",
+    }
+}
+
+named! {
+    /// Why a disk read went through the page cache, and was dropped from it, in place of O_DIRECT.
+    Buffered {
+        Refused "direct_refused" "O_DIRECT was refused",
+        Locked "locked" "the file has a lock or lease, which a second descriptor would break",
+        Threads "threads" "the process has threads, which could see a second descriptor",
+        Setting "setting" "PCC_DIRECT is off",
+    }
+}
+
+const CLASSES_AT: usize = Count::ALL.len();
+const BYPASSES_AT: usize = CLASSES_AT + Class::ALL.len();
+const BUFFERED_AT: usize = BYPASSES_AT + Bypass::ALL.len();
+pub const COUNTERS: usize = BUFFERED_AT + Buffered::ALL.len();
+/// Rows of processes and programs keep the counts and the classes, but not the reasons.
+pub(crate) const ROW_COUNTERS: usize = BYPASSES_AT;
+
+/// Indexed by a `Count`, a `Class`, a `Bypass` or a `Buffered`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters(pub [u64; COUNTERS]);
+
+impl Counters {
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|&count| count == 0)
+    }
+
+    pub fn references(&self) -> u64 {
+        self[Count::Hits].saturating_add(self[Count::Misses])
+    }
+}
+
+impl AddAssign<&Counters> for Counters {
+    fn add_assign(&mut self, other: &Counters) {
+        for (sum, count) in self.0.iter_mut().zip(other.0) {
+            *sum = sum.wrapping_add(count);
+        }
+    }
+}
+
+macro_rules! indexed_by {
+    ($($kind:ident at $start:expr),*) => {$(
+        impl Index<$kind> for Counters {
+            type Output = u64;
+
+            #[inline]
+            fn index(&self, which: $kind) -> &u64 {
+                &self.0[which as usize + $start]
+            }
+        }
+
+        impl IndexMut<$kind> for Counters {
+            #[inline]
+            fn index_mut(&mut self, which: $kind) -> &mut u64 {
+                &mut self.0[which as usize + $start]
+            }
+        }
+    )*};
+}
+
+const COUNTS_AT: usize = 0;
+indexed_by!(Count at COUNTS_AT, Class at CLASSES_AT, Bypass at BYPASSES_AT, Buffered at BUFFERED_AT);

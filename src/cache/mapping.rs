@@ -1,0 +1,183 @@
+//! A mapped segment, seen as typed tables. All pointer arithmetic on it is here.
+#![allow(unsafe_code)]
+
+use std::ffi::c_void;
+use std::ops::Range;
+use std::slice;
+
+use memmap2::MmapRaw;
+use pcc_policy::{Damaged, Policy};
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+use crate::files::FileEntry;
+use crate::fill::Pending;
+use crate::layout::{Geometry, Header, PAGE, Region};
+use crate::lock::Locked;
+use crate::presence::Token;
+use crate::roster::{ProcessEntry, ProgramEntry};
+use crate::segment::Home;
+use crate::slots::SlotEntry;
+use crate::word::{Link, Wide};
+use crate::writes::Intent;
+
+/// One process's view of a cache.
+pub struct Cache {
+    map: MmapRaw,
+    geometry: Geometry,
+    pub(crate) token: Token,
+    /// `None` for a cache that is private to the process.
+    pub(crate) home: Option<Home>,
+}
+
+macro_rules! tables {
+    ($($name:ident: $item:ty),*) => {$(
+        #[inline]
+        pub(crate) fn $name(&self) -> &[$item] {
+            // SAFETY: the region was planned for this type, which consists of atomic integers.
+            unsafe { self.table(self.geometry.regions.$name) }
+        }
+    )*};
+}
+
+impl Cache {
+    pub(crate) fn new(map: MmapRaw, geometry: Geometry, home: Option<Home>) -> Option<Self> {
+        let cache = Self {
+            map,
+            geometry,
+            token: Token::PRIVATE,
+            home,
+        };
+        (cache.map.len() as u64 == geometry.segment_bytes()).then_some(())?;
+        // A child must not keep its parent's token alive, nor a core dump hold other files' data.
+        for advice in [Advice::LinuxDontFork, Advice::LinuxDontDump] {
+            cache.advise(0..cache.map.len(), advice).ok()?;
+        }
+        Some(cache)
+    }
+
+    #[inline]
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    #[inline]
+    pub fn block_size(&self) -> usize {
+        self.geometry.config.block_size as usize
+    }
+
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        // SAFETY: the mapping starts with a header, which consists of atomic integers.
+        unsafe { &*self.map.as_ptr().cast() }
+    }
+
+    /// # Safety
+    /// The region must have been planned for `T`, and any bits must be a valid `T`.
+    #[inline]
+    unsafe fn table<T>(&self, region: Region) -> &[T] {
+        // SAFETY: regions are aligned to 64 and lie within the mapping, whose length `new` checked.
+        unsafe { slice::from_raw_parts(self.map.as_ptr().add(region.start).cast(), region.count) }
+    }
+
+    tables!(intents: Intent, pending: Pending, processes: ProcessEntry, programs: ProgramEntry,
+            block_buckets: Link, file_buckets: Link, slots: SlotEntry, files: FileEntry);
+
+    pub(crate) fn notebook(&self, which: usize) -> (&[Link], &[Wide]) {
+        let regions = &self.geometry.regions;
+        // SAFETY: as in `tables`.
+        unsafe {
+            (
+                self.table(regions.note_buckets[which]),
+                self.table(regions.note_words[which]),
+            )
+        }
+    }
+
+    /// Where the blocks of `count` slots are. A slot that does not exist stands for the last one.
+    #[inline]
+    pub(crate) fn block_range(&self, first: u32, count: u32) -> Range<usize> {
+        let slots = self.geometry.config.slots;
+        let first = first.min(slots - 1);
+        let start = self.geometry.regions.blocks_start + first as usize * self.block_size();
+        start..start + count.min(slots - first) as usize * self.block_size()
+    }
+
+    #[inline]
+    pub(crate) fn address(&self, offset: usize) -> *mut u8 {
+        self.map.as_mut_ptr().wrapping_add(offset)
+    }
+
+    fn advise(&self, range: Range<usize>, advice: Advice) -> Result<(), Errno> {
+        let start = range.start / PAGE * PAGE;
+        let length = range.end.min(self.map.len()).saturating_sub(start);
+        // SAFETY: the range is within our mapping, where any content is tolerated.
+        unsafe { mm::madvise(self.address(start).cast(), length, advice) }
+    }
+
+    /// Puts memory behind a range: touching a hole in a full tmpfs would raise SIGBUS.
+    pub(crate) fn back(&self, range: Range<usize>) -> bool {
+        match self.advise(range.clone(), Advice::LinuxPopulateWrite) {
+            // Before Linux 5.14.
+            Err(Errno::INVAL) => self.home.as_ref().is_none_or(|home| {
+                let (start, length) = (range.start as u64, range.len() as u64);
+                home.reopen().is_some_and(|file| {
+                    rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, start, length).is_ok()
+                })
+            }),
+            result => result.is_ok(),
+        }
+    }
+
+    /// Gives a range's pages back. I/O that is still under way lands in the old pages, unseen.
+    pub(crate) fn unback(&self, range: Range<usize>) -> bool {
+        let advice = if self.home.is_some() {
+            Advice::LinuxRemove
+        } else {
+            Advice::LinuxDontNeed
+        };
+        self.advise(range, advice).is_ok()
+    }
+
+    /// Lets go of the segment while other threads may still be using it. They find zeroes in its
+    /// place, which is an empty cache.
+    pub fn let_go(&self) {
+        let (address, length) = (self.address(0).cast::<c_void>(), self.map.len());
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
+        // SAFETY: this replaces our own mapping, and zero is a valid value of everything in it.
+        let _ = unsafe {
+            mm::mmap_anonymous(address, length, ProtFlags::READ | ProtFlags::WRITE, flags)
+        };
+        let _ = self.advise(0..length, Advice::LinuxDontDump);
+        self.header().status.retired.set(1);
+    }
+}
+
+impl Locked<'_> {
+    /// The policy's tables, and its records of the slots in use.
+    pub(crate) fn policy_memory(&mut self) -> (&mut [u8], &mut [u8]) {
+        let Geometry {
+            config, regions, ..
+        } = &self.cache.geometry;
+        let record_bytes = self.slots_used() as usize * config.record_bytes();
+        let (tables, records) = (regions.policy_tables, regions.policy_records);
+        // SAFETY: the regions are disjoint and within the mapping, and only the holder of the
+        // lock touches them.
+        unsafe {
+            (
+                slice::from_raw_parts_mut(self.cache.address(tables.start), tables.count),
+                slice::from_raw_parts_mut(
+                    self.cache.address(records.start),
+                    record_bytes.min(records.count),
+                ),
+            )
+        }
+    }
+
+    pub(crate) fn policy(&mut self) -> Result<Policy<'_>, Damaged> {
+        let config = &self.cache.geometry.config;
+        let (tables, records) = self.policy_memory();
+        Policy::open(config, tables, records)
+    }
+}

@@ -1,0 +1,253 @@
+//! How much memory the cgroup and the machine have left.
+//!
+//! The kernel cannot reclaim shared memory as it does its page cache, so the cache has to notice
+//! a shortage and give way by itself.
+
+use crate::sys::read_text;
+use crate::text::Text;
+
+type Folder = Text<1024>;
+
+/// The tightest of the limits that bind a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Headroom {
+    pub limit: u64,
+    /// Free, or the kernel's to reclaim.
+    pub available: u64,
+}
+
+impl Headroom {
+    /// What the cache may still take; if negative, what it should give back.
+    pub fn spare(self) -> i64 {
+        let reserve = (self.limit / 16).clamp(4 << 20, 512 << 20);
+        (self.available as i64).saturating_sub(reserve as i64)
+    }
+}
+
+/// A process's memory cgroup.
+pub struct Gauge {
+    folder: Folder,
+    root_length: usize,
+    unified: bool,
+}
+
+impl Gauge {
+    pub fn of_this_process() -> Self {
+        let mut buffer = [0; 4096];
+        Self::new(
+            b"/sys/fs/cgroup",
+            read_text(c"/proc/self/cgroup", &mut buffer).unwrap_or(""),
+        )
+    }
+
+    fn new(mount: &[u8], memberships: &str) -> Self {
+        let path_of = |wanted: &str| {
+            memberships.lines().find_map(|line| {
+                let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+                controllers
+                    .split(',')
+                    .any(|name| name == wanted)
+                    .then_some(path)
+            })
+        };
+        let legacy = path_of("memory");
+        let mut folder = Folder::of(mount);
+        if legacy.is_some() {
+            folder.push(b"/memory");
+        }
+        let root_length = folder.bytes().len();
+        folder.push(
+            legacy
+                .or_else(|| path_of(""))
+                .unwrap_or("")
+                .trim_end_matches('/')
+                .as_bytes(),
+        );
+        Self {
+            folder,
+            root_length,
+            unified: legacy.is_none(),
+        }
+    }
+
+    /// The cgroup and each one above it. In a container the lower ones may not be visible.
+    fn levels(&self) -> impl Iterator<Item = &[u8]> {
+        let path = self.folder.bytes();
+        let is_boundary = |&end: &usize| path.get(end).is_none_or(|&byte| byte == b'/');
+        (self.root_length..=path.len())
+            .filter(is_boundary)
+            .map(|end| &path[..end])
+    }
+
+    fn limit(&self, level: &[u8]) -> Option<u64> {
+        let names: &[&str] = if self.unified {
+            &["memory.max", "memory.high"]
+        } else {
+            &["memory.limit_in_bytes"]
+        };
+        // Version 1 spells "no limit" as a huge number.
+        names
+            .iter()
+            .filter_map(|name| number(level, name))
+            .filter(|&limit| limit < 1 << 60)
+            .min()
+    }
+
+    /// The lowest cgroup limit, if there is one.
+    pub fn cgroup_limit(&self) -> Option<u64> {
+        self.levels().filter_map(|level| self.limit(level)).min()
+    }
+
+    /// The cgroup's limit or the machine's RAM, whichever is less.
+    pub fn allowed(&self) -> u64 {
+        let info = rustix::system::sysinfo();
+        let ram = info.totalram.saturating_mul(info.mem_unit.into());
+        self.cgroup_limit().map_or(ram, |limit| limit.min(ram))
+    }
+
+    pub fn headroom(&self) -> Headroom {
+        let cgroups = self.levels().filter_map(|level| self.headroom_at(level));
+        cgroups.fold(machine(), |a, b| if b.spare() < a.spare() { b } else { a })
+    }
+
+    fn headroom_at(&self, level: &[u8]) -> Option<Headroom> {
+        let limit = self.limit(level)?;
+        let usage = number(
+            level,
+            if self.unified {
+                "memory.current"
+            } else {
+                "memory.usage_in_bytes"
+            },
+        )?;
+        let free = limit.saturating_sub(usage);
+        if free > limit / 2 {
+            return Some(Headroom {
+                limit,
+                available: free,
+            });
+        }
+        let mut buffer = [0; 4096];
+        let stat = read(level, "memory.stat", &mut buffer).unwrap_or("");
+        let sum = |names: &[&str]| {
+            names
+                .iter()
+                .filter_map(|name| field(stat, name))
+                .sum::<u64>()
+        };
+        let reclaimable = if self.unified {
+            sum(&["inactive_file", "active_file", "slab_reclaimable"])
+        } else {
+            // Version 1 does not say which kernel memory is reclaimable. When there is much of it,
+            // it is inodes and dentries; page tables and stacks come to well under 1/64.
+            let kernel = number(level, "memory.kmem.usage_in_bytes").unwrap_or(0);
+            sum(&["total_inactive_file", "total_active_file"]) + kernel.saturating_sub(limit / 64)
+        };
+        Some(Headroom {
+            limit,
+            available: (free + reclaimable).min(limit),
+        })
+    }
+}
+
+fn machine() -> Headroom {
+    let mut buffer = [0; 256];
+    let text = read_text(c"/proc/meminfo", &mut buffer).unwrap_or("");
+    if let (Some(total), Some(available)) = (field(text, "MemTotal:"), field(text, "MemAvailable:"))
+    {
+        return Headroom {
+            limit: total << 10,
+            available: available << 10,
+        };
+    }
+    let info = rustix::system::sysinfo();
+    let unit = u64::from(info.mem_unit);
+    Headroom {
+        limit: info.totalram * unit,
+        available: (info.freeram + info.bufferram) * unit,
+    }
+}
+
+fn read<'a>(folder: &[u8], name: &str, buffer: &'a mut [u8]) -> Option<&'a str> {
+    read_text(
+        Folder::of(folder).push(b"/").push(name.as_bytes()).path(),
+        buffer,
+    )
+}
+
+fn number(folder: &[u8], name: &str) -> Option<u64> {
+    read(folder, name, &mut [0; 32])?.trim().parse().ok()
+}
+
+fn field(text: &str, name: &str) -> Option<u64> {
+    text.lines().find_map(|line| {
+        line.strip_prefix(name)?
+            .strip_prefix(' ')?
+            .split_ascii_whitespace()
+            .next()?
+            .parse()
+            .ok()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::ffi::OsStrExt;
+
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn measure(memberships: &str, files: &[(&str, String)]) -> (Option<u64>, Headroom) {
+        let mount = tempfile::tempdir().unwrap();
+        for (name, text) in files {
+            let path = mount.path().join(name);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+        let gauge = Gauge::new(mount.path().as_os_str().as_bytes(), memberships);
+        (gauge.cgroup_limit(), gauge.headroom())
+    }
+
+    #[test]
+    fn a_parents_limit_binds_and_its_page_cache_counts_as_available() {
+        let (limit, headroom) = measure(
+            "0::/job/step\n",
+            &[
+                ("job/step/memory.max", "max\n".into()),
+                ("job/memory.max", format!("{}\n", 128 * MIB)),
+                ("job/memory.current", format!("{}\n", 127 * MIB)),
+                (
+                    "job/memory.stat",
+                    format!(
+                        "shmem {}\ninactive_file {}\nactive_file {MIB}\n",
+                        100 * MIB,
+                        3 * MIB
+                    ),
+                ),
+            ],
+        );
+        assert_eq!(limit, Some(128 * MIB));
+        assert_eq!(
+            headroom,
+            Headroom {
+                limit: 128 * MIB,
+                available: 5 * MIB
+            }
+        );
+        assert_eq!(headroom.spare(), -3 * MIB as i64);
+    }
+
+    #[test]
+    fn a_container_that_sees_only_its_own_version_1_cgroup_finds_its_limit() {
+        let (limit, headroom) = measure(
+            "5:cpu,cpuacct:/x\n4:memory:/docker/abc\n0::/\n",
+            &[
+                ("memory/memory.limit_in_bytes", format!("{}\n", 64 * MIB)),
+                ("memory/memory.usage_in_bytes", format!("{}\n", 10 * MIB)),
+            ],
+        );
+        assert_eq!((limit, headroom.available), (Some(64 * MIB), 54 * MIB));
+    }
+}

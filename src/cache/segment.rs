@@ -1,0 +1,359 @@
+//! Finding, creating and removing segments, and refusing those that are not the user's alone.
+
+use std::ffi::CStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use bytemuck::Zeroable;
+use memmap2::{MmapOptions, MmapRaw};
+use pcc_policy::Kind;
+use rustix::fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
+use rustix::process::{Resource, geteuid, getpid, getrlimit};
+
+use crate::layout::{Charter, Geometry, LAYOUT};
+use crate::mapping::Cache;
+use crate::memory::Gauge;
+use crate::settings::{DEFAULT_BLOCK_SIZE, MAX_SIZE, MIN_SIZE, Scope, Settings};
+use crate::sys::{Cause, Fd};
+use crate::text::{Bytes, PathText, Text};
+
+/// Why a cache cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Nobody has created it.
+    Absent,
+    Folder(Errno),
+    System(Errno),
+    NotAFile,
+    Foreign,
+    OpenToOthers,
+    OtherLayout,
+    TooSmall,
+    Limit(&'static str),
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Refusal::Absent => out.write_str("there is no such cache"),
+            Refusal::Folder(error) => write!(
+                out,
+                "cannot create the segment in PCC_DIR: {}",
+                Cause(error)
+            ),
+            Refusal::System(error) => write!(out, "cannot open the segment: {}", Cause(error)),
+            Refusal::NotAFile => out.write_str("the segment is a symlink or not a regular file"),
+            Refusal::Foreign => out.write_str("the segment is owned by another user"),
+            Refusal::OpenToOthers => {
+                out.write_str("the segment is open to other users: its mode must be 0600")
+            }
+            Refusal::OtherLayout => out.write_str(
+                "the segment has another layout or is damaged: remove it with `pcc drop`",
+            ),
+            Refusal::TooSmall => {
+                out.write_str("PCC_SIZE must be 256K or more and hold 8 blocks of PCC_BLOCK_SIZE")
+            }
+            Refusal::Limit(limit) => write!(out, "PCC_SIZE is too large for the limit on {limit}"),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// The file behind a shared cache. No descriptor is kept: the program owns all the numbers.
+pub(crate) struct Home {
+    path: PathText,
+    identity: (u64, u64),
+}
+
+impl Home {
+    pub(crate) fn reopen(&self) -> Option<Fd> {
+        let file = open_file(self.path.path()).ok()?;
+        let stat = fs::fstat(&file).ok()?;
+        ((stat.st_dev, stat.st_ino) == self.identity).then_some(file)
+    }
+}
+
+fn open_file(path: &CStr) -> Result<Fd, Errno> {
+    Fd::open(path, OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK)
+}
+
+/// Where this user's segment of the chosen name is.
+pub fn path(settings: &Settings) -> PathText {
+    let mut path = PathText::of(settings.dir);
+    path.print(format_args!("/pcc-{}-", geteuid().as_raw()));
+    path.push(settings.cache).print(format_args!(".v{LAYOUT}"));
+    path
+}
+
+/// The size, block size and policy that these settings give a new cache.
+pub fn geometry_for(settings: &Settings) -> Result<Geometry, Refusal> {
+    let allowed = || Gauge::of_this_process().allowed();
+    let size = match settings.size {
+        Some(size) => size.bytes(allowed).min(MAX_SIZE),
+        None if settings.scope == Scope::Process => (allowed() / 4).min(2 << 30),
+        None => {
+            let folder = fs::statfs(PathText::of(settings.dir).path()).map_err(Refusal::Folder)?;
+            // A tmpfs without a size limit reports no blocks at all.
+            let free = if folder.f_blocks == 0 {
+                u64::MAX
+            } else {
+                folder.f_bavail.saturating_mul(folder.f_bsize as u64)
+            };
+            if free / 2 < MIN_SIZE {
+                return Err(Refusal::Folder(Errno::NOSPC));
+            }
+            (allowed() / 4).min(2 << 30).min(free / 2)
+        }
+    };
+    let block_size = settings.block_size.unwrap_or(DEFAULT_BLOCK_SIZE);
+    let kind = settings.policy.unwrap_or(Kind::Pcc);
+    Geometry::new(size, block_size, kind, settings.params.unwrap_or_default())
+        .ok_or(Refusal::TooSmall)
+}
+
+/// What a process asked for and did not get, because the cache was there first.
+pub fn disagreement(settings: &Settings, geometry: &Geometry) -> Option<Text<256>> {
+    let config = &geometry.config;
+    let size = settings
+        .size
+        .map(|size| size.bytes(|| Gauge::of_this_process().allowed()));
+    let ignored = [
+        ("PCC_SIZE", size.is_some_and(|size| size != geometry.size)),
+        (
+            "PCC_BLOCK_SIZE",
+            settings
+                .block_size
+                .is_some_and(|size| size != config.block_size),
+        ),
+        (
+            "PCC_POLICY",
+            settings.policy.is_some_and(|kind| kind != config.kind),
+        ),
+        (
+            "the policy's parameters",
+            settings
+                .params
+                .is_some_and(|params| params != config.params),
+        ),
+    ];
+    let mut ignored = ignored
+        .iter()
+        .filter(|(_, differs)| *differs)
+        .map(|(name, _)| name);
+    let mut message = Text::default();
+    message.print(format_args!(
+        "the cache already exists with size {}, block size {} and policy {}; until `pcc drop`, ignoring {}",
+        Bytes(geometry.size),
+        Bytes(config.block_size.into()),
+        config.kind.name(),
+        ignored.next()?,
+    ));
+    for name in ignored {
+        message.print(format_args!(", {name}"));
+    }
+    Some(message)
+}
+
+fn check_limit(resource: Resource, name: &'static str, needed: u64) -> Result<(), Refusal> {
+    match getrlimit(resource).current {
+        Some(limit) if limit < needed => Err(Refusal::Limit(name)),
+        _ => Ok(()),
+    }
+}
+
+fn map(geometry: &Geometry, file: Option<&Fd>) -> Result<MmapRaw, Refusal> {
+    let bytes = geometry.segment_bytes();
+    // The program needs its address space more than we do.
+    check_limit(
+        Resource::As,
+        "address space (ulimit -v)",
+        bytes.saturating_mul(8),
+    )?;
+    let mut options = MmapOptions::new();
+    options.len(bytes as usize).no_reserve_swap();
+    let mapped = match file {
+        Some(file) => options.map_raw(file.number()),
+        None => {
+            check_limit(Resource::Data, "data (ulimit -d)", bytes.saturating_mul(8))?;
+            options.map_anon().map(MmapRaw::from)
+        }
+    };
+    mapped.map_err(|error| Refusal::System(Errno::from_io_error(&error).unwrap_or(Errno::NOMEM)))
+}
+
+/// Builds the segment under no name and then links it, so that nobody sees half of one.
+fn create(settings: &Settings, path: &PathText) -> Result<(), Refusal> {
+    let geometry = geometry_for(settings)?;
+    check_limit(
+        Resource::Fsize,
+        "file size (ulimit -f)",
+        geometry.segment_bytes(),
+    )?;
+    let build = |file: &Fd, name: &CStr| {
+        fs::fchmod(file, Mode::RUSR | Mode::WUSR)?;
+        fs::ftruncate(file, geometry.segment_bytes())?;
+        fs::fallocate(
+            file,
+            FallocateFlags::empty(),
+            0,
+            geometry.regions.slots.start as u64,
+        )?;
+        rustix::io::pwrite(file, bytemuck::bytes_of(&geometry.charter()), 0)?;
+        match fs::linkat(CWD, name, CWD, path.path(), AtFlags::SYMLINK_FOLLOW) {
+            Err(Errno::EXIST) => Ok(()),
+            linked => linked,
+        }
+    };
+    let unnamed = Fd::open(
+        PathText::of(settings.dir).path(),
+        OFlags::TMPFILE | OFlags::RDWR,
+    )
+    .and_then(|file| {
+        build(
+            &file,
+            Text::<32>::default()
+                .print(format_args!("/proc/self/fd/{}", file.number()))
+                .path(),
+        )
+    });
+    // Without /proc or O_TMPFILE the draft needs a name.
+    let created = unnamed.or_else(|_| {
+        let mut draft = path.clone();
+        draft.print(format_args!("-draft{}", getpid().as_raw_pid()));
+        let file = Fd::open(draft.path(), OFlags::CREATE | OFlags::EXCL | OFlags::RDWR)?;
+        let built = build(&file, draft.path());
+        let _ = fs::unlink(draft.path());
+        built
+    });
+    created.map_err(Refusal::Folder)
+}
+
+impl Cache {
+    /// Opens the cache that the settings name, creating it if need be.
+    pub fn attach(settings: &Settings) -> Result<Self, Refusal> {
+        if settings.scope == Scope::Process {
+            let geometry = geometry_for(settings)?;
+            return Self::new(map(&geometry, None)?, geometry, None)
+                .ok_or(Refusal::System(Errno::NOMEM));
+        }
+        match Self::open(settings) {
+            Err(Refusal::Absent) => {
+                create(settings, &path(settings)).and_then(|()| Self::open(settings))
+            }
+            opened => opened,
+        }
+    }
+
+    /// Opens the shared cache that the settings name, if it exists.
+    pub fn open(settings: &Settings) -> Result<Self, Refusal> {
+        let path = path(settings);
+        let file = open_file(path.path()).map_err(|error| match error {
+            Errno::NOENT | Errno::NOTDIR => Refusal::Absent,
+            Errno::LOOP | Errno::ISDIR | Errno::NXIO => Refusal::NotAFile,
+            Errno::ACCESS
+                if fs::lstat(path.path()).is_ok_and(|stat| stat.st_uid != geteuid().as_raw()) =>
+            {
+                Refusal::Foreign
+            }
+            other => Refusal::System(other),
+        })?;
+        let stat = fs::fstat(&file).map_err(Refusal::System)?;
+        if !FileType::from_raw_mode(stat.st_mode).is_file() {
+            return Err(Refusal::NotAFile);
+        } else if stat.st_uid != geteuid().as_raw() {
+            return Err(Refusal::Foreign);
+        } else if stat.st_mode & 0o077 != 0 {
+            return Err(Refusal::OpenToOthers);
+        }
+        let mut charter = Charter::zeroed();
+        rustix::io::pread(&file, bytemuck::bytes_of_mut(&mut charter), 0)
+            .map_err(Refusal::System)?;
+        let geometry = Geometry::from_charter(&charter)
+            .filter(|geometry| geometry.segment_bytes() == stat.st_size as u64)
+            .ok_or(Refusal::OtherLayout)?;
+        let home = Home {
+            path,
+            identity: (stat.st_dev, stat.st_ino),
+        };
+        let mut cache = Self::new(map(&geometry, Some(&file))?, geometry, Some(home))
+            .ok_or(Refusal::System(Errno::NOMEM))?;
+        cache.token = cache.claim_token(&file).map_err(Refusal::System)?;
+        Ok(cache)
+    }
+
+    /// Whether this is still the segment that a new process would find. Costs a system call.
+    pub fn is_current(&self) -> bool {
+        let is_there = |home: &Home| {
+            fs::lstat(home.path.path())
+                .is_ok_and(|stat| (stat.st_dev, stat.st_ino) == home.identity)
+        };
+        if self.header().status.retired.get() != 0 {
+            // Whoever retired it may have died before removing it.
+            self.retire();
+            return false;
+        }
+        self.home.as_ref().is_none_or(is_there)
+    }
+
+    /// Ends this segment for everybody. Its users move to a new one.
+    pub fn retire(&self) {
+        self.header().status.retired.set(1);
+        if let Some(home) = self.home.as_ref().filter(|home| home.reopen().is_some()) {
+            let _ = fs::unlink(home.path.path());
+        }
+    }
+}
+
+/// A segment file of this user.
+pub struct Listed {
+    pub name: String,
+    pub path: PathBuf,
+    /// False for a segment that another build of pcc made.
+    pub has_this_layout: bool,
+}
+
+/// This user's segments in a folder, by name.
+pub fn list(dir: &[u8]) -> std::io::Result<Vec<Listed>> {
+    let prefix = format!("pcc-{}-", geteuid().as_raw());
+    let mut segments = Vec::new();
+    for entry in std::fs::read_dir(std::ffi::OsStr::from_bytes(dir))? {
+        let entry = entry?;
+        let file_name = entry.file_name();
+        if let Some((name, layout)) = file_name
+            .to_str()
+            .and_then(|name| name.strip_prefix(&prefix)?.rsplit_once(".v"))
+        {
+            segments.push(Listed {
+                name: name.into(),
+                path: entry.path(),
+                has_this_layout: layout == LAYOUT,
+            });
+        }
+    }
+    segments.sort_by(|a, b| a.path.cmp(&b.path));
+    Ok(segments)
+}
+
+/// Removes the named cache in all its layouts, and returns how many segments that was.
+pub fn remove(settings: &Settings) -> std::io::Result<usize> {
+    let mut segments = list(settings.dir)?;
+    segments.retain(|segment| segment.name.as_bytes() == settings.cache);
+    let current = Cache::open(settings);
+    for segment in &segments {
+        match std::fs::remove_file(&segment.path) {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error),
+            _ => {}
+        }
+    }
+    // A process that is asleep keeps its mapping, and with it the memory.
+    if let Ok(cache) = current {
+        cache.retire();
+        if let Some(mut locked) = cache.lock() {
+            locked.give_back(u32::MAX);
+        }
+    }
+    Ok(segments.len())
+}

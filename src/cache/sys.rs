@@ -1,0 +1,144 @@
+//! Calls that go straight to the kernel: they reach no hook, set no `errno` and are no
+//! cancellation points.
+#![allow(unsafe_code)]
+
+use std::ffi::CStr;
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
+use std::time::Duration;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::{self, Errno};
+use rustix::time::{ClockId, Timespec, clock_gettime};
+
+/// A descriptor that closes without libc, which `OwnedFd` does not.
+pub struct Fd(RawFd);
+
+impl Fd {
+    /// Opens for the length of one call. A file that this creates is its user's alone.
+    pub fn open(path: &CStr, flags: OFlags) -> io::Result<Self> {
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOCTTY;
+        rustix::fs::openat(rustix::fs::CWD, path, flags, Mode::RUSR | Mode::WUSR).map(Self::own)
+    }
+
+    pub fn own(descriptor: impl IntoRawFd) -> Self {
+        Self(descriptor.into_raw_fd())
+    }
+
+    pub fn number(&self) -> RawFd {
+        self.0
+    }
+}
+
+impl AsFd for Fd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the descriptor stays open until `self` is dropped.
+        unsafe { BorrowedFd::borrow_raw(self.0) }
+    }
+}
+
+impl Drop for Fd {
+    fn drop(&mut self) {
+        // SAFETY: we own the descriptor, and this is its only close.
+        unsafe { io::close(self.0) }
+    }
+}
+
+/// Makes a system call that `rustix` does not offer.
+///
+/// # Safety
+/// The arguments must be valid for that call.
+#[inline]
+pub unsafe fn syscall(number: i64, arguments: [usize; 6]) -> io::Result<usize> {
+    let result: isize;
+    // SAFETY: the x86-64 system call convention; the caller answers for the arguments.
+    unsafe {
+        std::arch::asm!("syscall",
+            inlateout("rax") number as isize => result,
+            in("rdi") arguments[0], in("rsi") arguments[1], in("rdx") arguments[2],
+            in("r10") arguments[3], in("r8") arguments[4], in("r9") arguments[5],
+            lateout("rcx") _, lateout("r11") _, options(nostack));
+    }
+    match result {
+        -4095..0 => Err(Errno::from_raw_os_error(-result as i32)),
+        _ => Ok(result as usize),
+    }
+}
+
+/// Reads as much of a small text file as fits.
+pub fn read_text<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a str> {
+    let length = io::read(Fd::open(path, OFlags::RDONLY).ok()?, &mut *buffer).ok()?;
+    Some(buffer.get(..length)?.utf8_chunks().next()?.valid())
+}
+
+#[inline]
+pub fn nanoseconds(seconds: i64, fraction: i64) -> i64 {
+    seconds.wrapping_mul(1_000_000_000).wrapping_add(fraction)
+}
+
+#[inline]
+fn read_clock(clock: ClockId) -> i64 {
+    let Timespec { tv_sec, tv_nsec } = clock_gettime(clock);
+    nanoseconds(tv_sec, tv_nsec)
+}
+
+pub const MILLISECOND: i64 = 1_000_000;
+
+/// Nanoseconds on a clock that moves every 1 to 10 ms and costs next to nothing to read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(pub i64);
+
+impl Tick {
+    #[inline]
+    pub fn now() -> Self {
+        Self(read_clock(ClockId::MonotonicCoarse))
+    }
+}
+
+pub fn monotonic_ns() -> i64 {
+    read_clock(ClockId::Monotonic)
+}
+
+/// The clock that file times are taken from.
+pub fn file_time_ns() -> i64 {
+    read_clock(ClockId::RealtimeCoarse)
+}
+
+pub fn timespec(time: Duration) -> Timespec {
+    Timespec {
+        tv_sec: time.as_secs() as i64,
+        tv_nsec: time.subsec_nanos().into(),
+    }
+}
+
+pub fn sleep(time: Duration) {
+    let mut left = timespec(time);
+    while let rustix::thread::NanosleepRelativeResult::Interrupted(rest) =
+        rustix::thread::nanosleep(&left)
+    {
+        left = rest;
+    }
+}
+
+/// An error in words, without `strerror`, which may allocate and open locale files.
+pub struct Cause(pub Errno);
+
+impl fmt::Display for Cause {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self.0 {
+            Errno::NOENT => "no such file or directory",
+            Errno::NOTDIR => "not a directory",
+            Errno::ISDIR => "is a directory",
+            Errno::ACCESS => "permission denied",
+            Errno::PERM => "operation not permitted",
+            Errno::NOSPC => "no space left on device",
+            Errno::DQUOT => "disk quota exceeded",
+            Errno::ROFS => "read-only file system",
+            Errno::NOMEM => "out of memory",
+            Errno::MFILE | Errno::NFILE => "too many open files",
+            Errno::FBIG => "file too large",
+            Errno::OPNOTSUPP => "operation not supported",
+            other => return write!(out, "error {}", other.raw_os_error()),
+        })
+    }
+}

@@ -1,0 +1,95 @@
+//! The integers that the segment is made of. Any bits are a valid value.
+
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+/// Lets the model checker switch threads here.
+#[inline(always)]
+pub(crate) fn step() {
+    #[cfg(test)]
+    crate::tests::interleave();
+}
+
+macro_rules! shared_integer {
+    ($name:ident, $atomic:ident, $plain:ident) => {
+        #[repr(transparent)]
+        pub(crate) struct $name(pub(crate) $atomic);
+
+        impl $name {
+            #[inline]
+            pub(crate) fn get(&self) -> $plain {
+                step();
+                self.0.load(Acquire)
+            }
+
+            #[inline]
+            pub(crate) fn set(&self, value: $plain) {
+                step();
+                self.0.store(value, Release);
+            }
+
+            /// Adds and returns the sum. Not atomic: for the holder of the lock.
+            #[inline]
+            pub(crate) fn add(&self, amount: $plain) -> $plain {
+                let sum = self.get().wrapping_add(amount);
+                self.set(sum);
+                sum
+            }
+        }
+    };
+}
+
+shared_integer!(Word, AtomicU32, u32);
+shared_integer!(Wide, AtomicU64, u64);
+
+impl Word {
+    #[inline]
+    pub(crate) fn replace(&self, expected: u32, new: u32) -> bool {
+        step();
+        self.0
+            .compare_exchange(expected, new, SeqCst, SeqCst)
+            .is_ok()
+    }
+
+    /// Changes the value atomically and returns the old one.
+    pub(crate) fn update(&self, change: impl Fn(u32) -> u32) -> u32 {
+        step();
+        let (Ok(old) | Err(old)) = self.0.fetch_update(SeqCst, SeqCst, |old| Some(change(old)));
+        old
+    }
+
+    /// Not atomic: for the holder of the lock.
+    pub(crate) fn decrement(&self) -> u32 {
+        self.add(u32::MAX)
+    }
+}
+
+/// A table position or nothing, stored so that zeroed memory is nothing.
+#[repr(transparent)]
+pub(crate) struct Link(Word);
+
+impl Link {
+    #[inline]
+    pub(crate) fn get(&self) -> Option<u32> {
+        self.0.get().checked_sub(1)
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, position: Option<u32>) {
+        self.0
+            .set(position.map_or(0, |position| position.wrapping_add(1)));
+    }
+}
+
+/// Spreads the bits of a key.
+#[inline]
+pub fn mix(key: u64) -> u64 {
+    let product = u128::from(key ^ 0x2d35_8dcc_aa6c_78a5) * 0x9e37_79b9_7f4a_7c15;
+    ((product >> 64) as u64 ^ product as u64).wrapping_mul(0xd6e8_feb8_6659_fd93)
+}
+
+/// Maps a mixed key evenly onto `0..count`.
+#[inline]
+pub(crate) fn spread(mixed: u64, count: usize) -> usize {
+    ((u128::from(mixed) * count as u128) >> 64) as usize
+}
