@@ -1,0 +1,243 @@
+"""Results as Markdown, with the summary figures beside their targets."""
+
+import statistics
+from collections.abc import Iterable
+
+from . import MIB
+from .matrix import RAW, THROTTLED
+from .micro import ROWS
+from .preload import DEFAULT_SIZE, KERNEL
+from .results import Case, Cell, Cells, Run, Spread
+
+HEADLINE_WORKLOADS = ("cscope", "glimpse", "grep", "sqlite", "postgres")
+TIGHT_ROOMS = (50, 75)
+
+_DISK_BYTES_TARGET = 0.62
+_WALL_TARGETS = {THROTTLED: 0.70, RAW: 0.85}
+_WORST_TARGET = 1.10
+_JUDGED = "pcc"  # the default policy, which the targets are for
+_NOTHING = "–"
+
+# A figure's heading, and how the kernel's own value is shown.
+_FIGURES = {
+    "wall_seconds": ("wall time", 1, "{:.2f} s"),
+    "cpu_seconds": ("CPU time", 1, "{:.2f} s"),
+    "disk_bytes": ("disk bytes", MIB, "{:,.0f} MiB"),
+    "disk_requests": ("disk requests", 1, "{:,.0f}"),
+}
+
+
+def render(cells: Cells) -> str:
+    workloads = workload_cells(cells)
+    sections = [_provenance(cells)]
+    if any(case.room for case in workloads) and compared(workloads):
+        sections.append(_summary(workloads))
+    if workloads:
+        sections.append(_details(workloads))
+    if len(workloads) < len(cells):
+        sections.append(_micro(cells))
+    return "\n\n".join(filter(None, [*sections, _troubles(cells)])) + "\n"
+
+
+def workload_cells(cells: Cells) -> Cells:
+    cases = [case for case in cells if case.disk]
+    cases.sort(key=lambda c: (c.name not in HEADLINE_WORKLOADS, c.name, c.room or 0, c.disk))
+    return {case: cells[case] for case in cases}
+
+
+def compared(cells: Cells) -> list[str]:
+    return list(dict.fromkeys(name for row in cells.values() for name in row if name != KERNEL))
+
+
+def progress(run: Run) -> str:
+    """One line about a run that has just ended."""
+    if run.case.disk:
+        shown = [_absolute(figure, run.figures[figure]) for figure in _FIGURES]
+    else:
+        shown = [_micro_value(figure, value) for figure, value in run.figures.items()]
+    if run.report:
+        shown.append(f"hits {_percent(Cell([(run, None)]).hit_ratio())}")
+    trouble = run.failure or run.doubt
+    line = f"{_describe(run.case)}, {run.configuration}: {', '.join(shown)}"
+    return f"{line}  !! {trouble}" if trouble else line
+
+
+def _markdown(headings: list[str], rows: Iterable[list[str]]) -> str:
+    lines = [f"| {' | '.join(row)} |" for row in (headings, *rows)]
+    return "\n".join([lines[0], "|---" * len(headings) + "|", *lines[1:]])
+
+
+def _describe(case: Case) -> str:
+    return f"{case.name}, {_room(case)}, {case.disk}" if case.disk else case.name
+
+
+def _room(case: Case) -> str:
+    return f"{case.room}%" if case.room else "no limit"
+
+
+def _percent(ratio: float | None) -> str:
+    return _NOTHING if ratio is None else f"{ratio:.0%}"
+
+
+def _spread(spread: Spread | None) -> str:
+    if spread is None:
+        return _NOTHING
+    if f"{spread.low:.2f}" == f"{spread.high:.2f}":
+        return f"{spread.median:.2f}"
+    return f"{spread.median:.2f} ({spread.low:.2f}–{spread.high:.2f})"
+
+
+def _absolute(figure: str, value: float) -> str:
+    _, unit, pattern = _FIGURES[figure]
+    return pattern.format(value / unit)
+
+
+def _micro_value(figure: str, value: float) -> str:
+    if figure != "ns":
+        return f"{value:.2f}"
+    units = ((1e9, "s"), (1e6, "ms"), (1e3, "µs"), (1, "ns"))
+    size, unit = next((unit for unit in units if value >= unit[0]), units[-1])
+    return f"{value / size:.3g} {unit}"
+
+
+def _verdict(value: float | None, target: float, at_least: bool = False) -> str:
+    if value is None:
+        return f"{target:.2f}"
+    met = round(value, 2) >= target if at_least else round(value, 2) <= target
+    return f"{target:.2f}: {'met' if met else '**missed**'}"
+
+
+def _provenance(cells: Cells) -> str:
+    everything = [cell for row in cells.values() for cell in row.values()]
+    sessions = [run.session for cell in everything for run, _ in cell.pairs]
+    counts = sorted({len(cell.pairs) for cell in everything})
+    rounds = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else str(counts[0])
+
+    def distinct(field: str) -> str:
+        return " and ".join(dict.fromkeys(str(getattr(session, field)) for session in sessions))
+
+    return (
+        f"{distinct('machine')}; scale {distinct('scale')}; library {distinct('library')}; "
+        f"rounds: {rounds}.\nA ratio is to the kernel in the same round: median (least–greatest)."
+    )
+
+
+def _ratios(cells: Cells, configuration: str, figure: str) -> dict[Case, Spread]:
+    return {
+        case: ratio
+        for case, row in cells.items()
+        if configuration in row and (ratio := row[configuration].ratio(figure))
+    }
+
+
+def headline_mean(cells: Cells, configuration: str, figure: str) -> tuple[Spread | None, int]:
+    """The geometric mean, each workload weighing the same, and how many workloads it has."""
+
+    def mean(spreads: list[Spread]) -> Spread:
+        columns = zip(*spreads, strict=True)
+        return Spread(*(statistics.geometric_mean(c) if all(c) else 0 for c in columns))
+
+    ratios = _ratios(cells, configuration, figure)
+    groups = [[r for case, r in ratios.items() if case.name == n] for n in HEADLINE_WORKLOADS]
+    means = [mean(group) for group in groups if group]
+    return (mean(means) if means else None), len(means)
+
+
+def _mean_row(about: str, cells: Cells, figure: str, target: float, names: list[str]) -> list[str]:
+    row, judged = [about], None
+    for name in names:
+        mean, count = headline_mean(cells, name, figure)
+        whole = count == len(HEADLINE_WORKLOADS)
+        partial = f", {count} of {len(HEADLINE_WORKLOADS)} workloads" if mean and not whole else ""
+        row.append(_spread(mean) + partial)
+        if mean and whole and name == _JUDGED:
+            judged = mean.median
+    return [*row, _verdict(judged, target)]
+
+
+def _worst_row(cells: Cells, figure: str, names: list[str]) -> list[str]:
+    row, judged = [f"worst case, {_FIGURES[figure][0]}"], None
+    for name in names:
+        ratios = _ratios(cells, name, figure)
+        failed = [c for c in cells if name in cells[c] and not cells[c][name].runs()]
+        if failed:
+            worst, text = float("inf"), f"failed: {_describe(failed[0])}"
+        elif ratios:
+            case = max(ratios, key=ratios.__getitem__)
+            worst, text = ratios[case].median, f"{_spread(ratios[case])}: {_describe(case)}"
+        else:
+            worst, text = None, _NOTHING
+        row.append(text)
+        if name == _JUDGED:
+            judged = worst
+    return [*row, _verdict(judged, _WORST_TARGET)]
+
+
+def _summary(cells: Cells) -> str:
+    names, rows = compared(cells), []
+    for room in TIGHT_ROOMS:
+        chosen = {case: row for case, row in cells.items() if case.room == room}
+        about = f"mean disk bytes, room for {room}%"
+        rows.append(_mean_row(about, chosen, "disk_bytes", _DISK_BYTES_TARGET, names))
+    for disk, target in _WALL_TARGETS.items():
+        for room in TIGHT_ROOMS:
+            chosen = {c: row for c, row in cells.items() if (c.room, c.disk) == (room, disk)}
+            about = f"mean wall time, {disk} disk, room for {room}%"
+            rows.append(_mean_row(about, chosen, "wall_seconds", target, names))
+    rows += [_worst_row(cells, figure, names) for figure in ("wall_seconds", "disk_bytes")]
+    headings = ["what", *map(_title, names), f"target for `{_JUDGED}`"]
+    note = f"Means are geometric, over {', '.join(HEADLINE_WORKLOADS)}."
+    return f"{_markdown(headings, rows)}\n\n{note}"
+
+
+def _title(configuration: str) -> str:
+    return "default size" if configuration == DEFAULT_SIZE else f"`{configuration}`"
+
+
+def _details(cells: Cells) -> str:
+    rows = []
+    for case, row in cells.items():
+        place = [case.name, _room(case), str(case.disk)]
+        for name, cell in row.items():
+            if name == KERNEL:
+                values = {figure: cell.value(figure) for figure in _FIGURES}
+                shown = [_absolute(f, v.median) if v else _NOTHING for f, v in values.items()]
+            else:
+                shown = [_spread(cell.ratio(figure)) for figure in _FIGURES]
+            title = KERNEL if name == KERNEL else _title(name)
+            rows.append([*place, title, *shown, _percent(cell.hit_ratio())])
+            place = [""] * len(place)
+    figures = [heading for heading, _, _ in _FIGURES.values()]
+    return _markdown(["workload", "room", "disk", "cache", *figures, "hits"], rows)
+
+
+def _micro(cells: Cells) -> str:
+    rows = []
+    for name, row in ROWS.items():
+        measured = cells.get(Case(name), {})
+        figure = "quotient" if row.is_quotient else "ns"
+        peer = measured.get(KERNEL, Cell()).value(figure)
+        for configuration in compared({Case(name): measured}) or ([KERNEL] if measured else []):
+            cell = Cell() if configuration == KERNEL else measured[configuration]
+            own = cell.value(figure)
+            judged = own if row.is_quotient else cell.ratio(figure)
+            if cell.troubles():
+                verdict = "**see below**"
+            elif row.target is None:
+                verdict = "fits: met" if judged else "fits"
+            else:
+                verdict = _verdict(judged and judged.median, row.target, row.at_least)
+            variant = "" if configuration in (_JUDGED, KERNEL) else f", {_title(configuration)}"
+            values = [_micro_value(figure, v.median) if v else _NOTHING for v in (peer, own)]
+            rows.append([f"`{name}`", row.about + variant, *values, _spread(judged), verdict])
+    return _markdown(["row", "what", "kernel", "pcc", "ratio", "target"], rows)
+
+
+def _troubles(cells: Cells) -> str:
+    return "\n".join(
+        f"- {_describe(case)}, `{name}`, {len(troubles)} of {len(cell.pairs)} runs: "
+        + troubles[0].splitlines()[0]
+        for case, row in cells.items()
+        for name, cell in row.items()
+        if (troubles := cell.troubles())
+    )
