@@ -1,1 +1,70 @@
 //! Runs programs with and without the preload.
+//!
+//! A test makes a [`Sandbox`], which has a cache and files of its own, and calls
+//! [`Sandbox::compare`]: the program must behave the same both ways, and the [`Reports`] then show
+//! what the cache served. Small programs are the scenarios of a C [`Probe`].
+//!
+//! The library and `pcc` are taken from `target/release`, so run `make` first.
+
+mod files;
+mod needs;
+mod probe;
+mod process;
+mod reports;
+mod sandbox;
+
+use std::path::{Path, PathBuf};
+
+pub use files::{evict, pattern, resident_pages};
+pub use needs::{has_program, is_root, private_mounts, skip, system_library};
+pub use probe::Probe;
+pub use process::{Outcome, Running, run, start};
+pub use reports::Reports;
+pub use sandbox::Sandbox;
+
+pub const BLOCK: u64 = 4096;
+/// The blocks in each of a sandbox's files `data` and `other`: the hits of one pass over it.
+pub const PASS: u64 = 64;
+
+fn target_folder() -> PathBuf {
+    let test = std::env::current_exe().unwrap();
+    test.ancestors().nth(3).unwrap().to_owned()
+}
+
+/// A folder on the disk that holds the build, since files on tmpfs are not cached.
+fn scratch_folder() -> PathBuf {
+    let folder = target_folder().join("shim-tests");
+    std::fs::create_dir_all(&folder).unwrap();
+    folder
+}
+
+fn built(name: &str) -> String {
+    let path = target_folder().join("release").join(name);
+    assert!(path.exists(), "{} is missing: run make", path.display());
+    text_of(&path)
+}
+
+/// The path of `libpcc.so`.
+pub fn library() -> String {
+    built("libpcc.so")
+}
+
+/// A path in the form that argument lists take.
+pub fn text_of(path: &Path) -> String {
+    path.to_str().unwrap().to_owned()
+}
+
+/// Makes a test of each named scenario of `probes/<probe>.c`. The scenario must behave the same
+/// with the preload as without, and get at least the given number of hits.
+#[macro_export]
+macro_rules! scenarios {
+    ($probe:literal: $($name:ident => $hits:expr $(, $key:ident = $value:literal)*;)+) => {$(
+        #[test]
+        fn $name() {
+            let mut sandbox = $crate::Sandbox::new();
+            $(sandbox.set(stringify!($key), $value);)*
+            let probe = $crate::Probe::build($probe);
+            sandbox.compare(&probe.scenario(stringify!($name))).assert_hits($hits);
+        }
+    )+};
+}
