@@ -6,6 +6,7 @@
 mod output;
 mod replay;
 mod sim;
+mod trace;
 
 use std::process::ExitCode;
 use std::{fmt, io};
@@ -23,12 +24,14 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Sim(sim::Args),
+    Trace(trace::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Command::Sim(args) => sim::run(args),
+            Command::Trace(args) => trace::run(args),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! What all subcommands print with.
 
 pub mod escape;
+mod file;
 mod table;
 pub mod units;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
+pub use file::write_file;
 pub use table::Table;
 
 /// Writes to standard output. A broken pipe comes back as an error, which `main` passes over.

@@ -9,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pcc_policy::Reference;
-use pcc_trace::{References, Trace};
+use pcc_trace::{References, Request, Trace};
 
 use crate::output::{self, escape, units};
 
@@ -115,7 +115,21 @@ impl Source {
         Ok(self.pass_over(self.trace(Some(activity))?))
     }
 
-    pub fn pass_over(&self, trace: Trace) -> Pass<'_> {
+    pub fn pass_with_notes(&self, activity: &'static str) -> Result<Pass<'_>> {
+        let mut trace = self.trace(Some(activity))?;
+        trace.keep_notes();
+        Ok(self.pass_over(trace))
+    }
+
+    pub fn next_request(&self, trace: &mut Trace) -> Result<Option<Request>> {
+        let request = trace.next_request().with_context(|| self.name.clone())?;
+        if request.is_none() {
+            self.warn(trace);
+        }
+        Ok(request)
+    }
+
+    fn pass_over(&self, trace: Trace) -> Pass<'_> {
         Pass {
             source: self,
             references: References::new(trace, self.flags.block_size, self.flags.reads_only),
@@ -123,19 +137,14 @@ impl Source {
     }
 
     /// Says, once, what the reader passed over.
-    pub fn warn(&self, trace: &Trace) {
+    fn warn(&self, trace: &Trace) {
         if let Some(warning) = trace.warning()
             && !self.warned.replace(true)
         {
-            // Over the progress bar, if there is one.
-            let _ = io::Write::write_all(
-                &mut io::stderr(),
-                if io::stderr().is_terminal() {
-                    b"\r\x1b[K"
-                } else {
-                    b""
-                },
-            );
+            if io::stderr().is_terminal() {
+                // Wipes the progress bar.
+                eprint!("\r\x1b[K");
+            }
             output::warn(format_args!("{}: {warning}", self.name));
         }
     }

@@ -119,10 +119,18 @@ pub enum Way {
     KernelCopy = 2,
     /// The program's own `O_DIRECT`.
     Direct = 3,
+    /// No hook saw it, but the kernel counted it: static programs, io_uring, pipes.
+    Unhooked = 4,
 }
 
 impl Way {
-    pub const ALL: [Way; 4] = [Way::Other, Way::Mmap, Way::KernelCopy, Way::Direct];
+    pub const ALL: [Way; 5] = [
+        Way::Other,
+        Way::Mmap,
+        Way::KernelCopy,
+        Way::Direct,
+        Way::Unhooked,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -130,6 +138,7 @@ impl Way {
             Way::Mmap => "mmap",
             Way::KernelCopy => "kernel_copy",
             Way::Direct => "direct",
+            Way::Unhooked => "unhooked",
         }
     }
 }

@@ -69,6 +69,7 @@ pub struct Shape {
     /// Its requests are the calls of processes, rather than what reached a disk.
     pub has_processes: bool,
     pub has_streams: bool,
+    pub has_writes: bool,
     /// The block size of the cache that recorded it.
     pub block_size: Option<u64>,
 }
@@ -80,6 +81,7 @@ impl Shape {
             unit,
             has_processes: false,
             has_streams: false,
+            has_writes: false,
             block_size: None,
         }
     }

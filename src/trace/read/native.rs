@@ -22,6 +22,7 @@ pub fn shape(head: &[u8]) -> Shape {
         unit: Unit::Bytes,
         has_processes: true,
         has_streams: true,
+        has_writes: false,
         block_size,
     }
 }

@@ -28,6 +28,16 @@ pub struct ModuleNote {
 }
 
 impl Notes {
+    /// Bytes that did not pass through the cache, for each way that some took.
+    pub fn unseen_by_way(&self) -> BTreeMap<Way, u64> {
+        let mut totals = BTreeMap::new();
+        for (&(way, _), &bytes) in &self.unseen {
+            let total: &mut u64 = totals.entry(way).or_default();
+            *total = total.saturating_add(bytes);
+        }
+        totals
+    }
+
     pub(super) fn add(&mut self, pid: u32, record: Record) {
         match record {
             Record::Read(_) => {}

@@ -8,7 +8,7 @@ use super::{Error, Request, Trace, Unit};
 /// For a trace that does not record its own.
 pub const DEFAULT_BLOCK_SIZE: u64 = 8 << 10;
 
-/// A request for more is a typing error or an attack, and would take minutes to replay.
+/// A request for more is surely a mistake, and would take minutes to replay.
 pub const MAX_BLOCKS_PER_REQUEST: u64 = 1 << 24;
 
 pub struct References {

@@ -82,6 +82,7 @@ impl Layout {
             let shape = Shape {
                 has_processes: has(Pid),
                 has_streams: has(Stream),
+                has_writes: has(Operation),
                 ..Shape::plain(form, unit)
             };
             return Ok(Some(Layout {

@@ -1,0 +1,7 @@
+//! The subcommands that work on traces, run as a user runs them.
+
+mod convert;
+mod exact;
+mod sim;
+mod support;
+mod textbook;
