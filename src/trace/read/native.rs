@@ -1,5 +1,7 @@
 //! Reads pcc's own format.
 
+use memchr::memmem;
+
 use super::input::Input;
 use super::{Error, Form, Notes, Place, Request, Shape, Unit};
 use crate::native::{
@@ -7,16 +9,17 @@ use crate::native::{
     checksum, tag,
 };
 
-/// Also true of a trace cut short inside its first magic number.
+/// Also true where the first chunk was cut short inside its magic number.
 pub fn recognises(head: &[u8]) -> bool {
-    head.starts_with(&MAGIC) || MAGIC.starts_with(head)
+    MAGIC.starts_with(&head[..memmem::find(head, &MAGIC).unwrap_or(head.len())])
 }
 
 pub fn shape(head: &[u8]) -> Shape {
-    let block_size = head
-        .get(9)
-        .filter(|shift| (9..=30).contains(*shift))
-        .map(|shift| 1 << shift);
+    let block_size =
+        memmem::find_iter(head, &MAGIC).find_map(|at| match head[at + MAGIC.len()..] {
+            [VERSION, shift @ 9..=30, ..] => Some(1 << shift),
+            _ => None,
+        });
     Shape {
         form: Form::Native,
         unit: Unit::Bytes,
@@ -120,7 +123,7 @@ impl Reader {
                 == Some(checksum(&window[..CHECKSUM_AT], records))
         });
         let next_magic = || {
-            memchr::memmem::find(&window[1..], &MAGIC)
+            memmem::find(&window[1..], &MAGIC)
                 .map(|at| at + 1)
                 .filter(|&at| at < declared)
         };
