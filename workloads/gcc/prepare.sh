@@ -11,4 +11,4 @@ for folder in ipc mm kernel fs; do
         /^obj-(y|\$\(CONFIG_SYSVIPC\))/ { listing = 1 }
         listing { for (i = 1; i <= NF; i++) if ($i ~ /^[a-z_-]+\.o$/) print folder "/" $i }
         !/\\$/ { listing = 0 }' "$LINUX/$folder/Makefile"
-done | awk -v count="$(scaled 5)" 'NR <= count' > objects
+done | awk -v count="$(scaled 4)" 'NR <= count' > objects

@@ -24,11 +24,15 @@ def _measure_workloads(site: Site, session: Session, asked: argparse.Namespace) 
     with cgroup.own_group(site.data) as parent:
         matrix.say_what_is_missing(parent)
         known = [(w, calibrate(site, w, parent, asked.recalibrate)) for w in workloads]
+        for workload, calibration in known:
+            say(f"{workload.name}: {calibration}")
         if asked.prepare:
             print(*(workload.folder(site) for workload in workloads), sep="\n")
         else:
             margin = asked.margin and asked.margin * MIB
-            plan = matrix.Plan(asked.rooms, asked.disks, asked.configs, asked.runs, margin)
+            plan = matrix.Plan(
+                asked.rooms, asked.disks, asked.configs, asked.runs, margin, asked.warm_programs
+            )
             yield from matrix.Matrix(site, parent, session, plan).measure(known)
 
 
@@ -37,7 +41,8 @@ def _measure(asked: argparse.Namespace) -> Generator[Run, None, None]:
         cgroup.restart_in_scope_if_needed()
     with open_site(asked.scale) as site:
         preloads = asked.configs != [KERNEL] and not asked.prepare
-        session = Session.now(site.stage_library(asked.library) if preloads else "none", site.scale)
+        library = site.stage_library(asked.library) if preloads else "none"
+        session = Session.now(site.data, library, options.method(asked))
         if asked.micro:
             yield from micro.measure(site, session, asked.micro, asked.configs, asked.runs)
         else:

@@ -15,10 +15,18 @@ from .workload import Workload
 @dataclass(frozen=True)
 class Calibration:
     fingerprint: str
-    files: list[str]  # data and programs: what a cold start evicts
+    files: list[str]
+    programs: list[str]
     distinct_bytes: int
     output: str
-    peak_bytes: int | None = None  # unknown without a memory cgroup
+    # The peaks; 0 until they have been measured in a memory cgroup.
+    unreclaimable_bytes: int = 0
+    text_bytes: int = 0
+
+    def __str__(self) -> str:
+        sizes = (self.distinct_bytes, self.unreclaimable_bytes, self.text_bytes)
+        pattern = "reads {:.1f} MiB; own peak {:.1f} MiB, and {:.1f} MiB of program text"
+        return pattern.format(*(size / MIB for size in sizes))
 
 
 def reset(site: Site, workload: Workload) -> None:
@@ -44,11 +52,9 @@ def calibrate(site: Site, workload: Workload, parent: Group, again: bool = False
         else:
             known = _trace(site, workload)
         known = replace(known, fingerprint=fingerprint)
-    if known.peak_bytes is None and parent.memory:
-        known = replace(known, peak_bytes=_peak(site, workload, known, parent))
+    if not known.unreclaimable_bytes and parent.memory:
+        known = _with_peaks(site, workload, known, parent)
     kept.write_text(json.dumps(asdict(known)))
-    peak = f"{known.peak_bytes / MIB:.1f} MiB" if known.peak_bytes else "unknown"
-    say(f"{workload.name}: reads {known.distinct_bytes / MIB:.1f} MiB, own peak {peak}")
     return known
 
 
@@ -56,6 +62,7 @@ def _sum(parts: list[Calibration]) -> Calibration:
     return Calibration(
         fingerprint="",
         files=sorted({file for part in parts for file in part.files}),
+        programs=sorted({program for part in parts for program in part.programs}),
         distinct_bytes=sum(part.distinct_bytes for part in parts),
         output=" ".join(part.output for part in parts),
     )
@@ -86,16 +93,18 @@ def _trace(site: Site, workload: Workload) -> Calibration:
     data = {path for path in lasting if path.is_relative_to(site.data)}
     return Calibration(
         fingerprint="",
-        files=sorted(map(str, data | (lasting & footprint.programs))),
+        files=sorted(map(str, data - footprint.programs)),
+        programs=sorted(map(str, lasting & footprint.programs)),
         distinct_bytes=PAGE * sum(len(footprint.pages[path]) for path in data),
         output=output,
     )
 
 
-def _peak(site: Site, workload: Workload, known: Calibration, parent: Group) -> int:
-    """The most that cannot be reclaimed, plus the most program text, in a cold run."""
+def _with_peaks(site: Site, workload: Workload, known: Calibration, parent: Group) -> Calibration:
+    """Programs start cold too: a cgroup is charged only for the pages that it brings in."""
+    say(f"measuring the memory of {workload.name}")
     reset(site, workload)
-    evict(known.files)
+    evict(known.files + known.programs)
     samples: list[tuple[int, int]] = []
     commands = [member.command(site, "run") for member in workload.members()]
     with parent.child() as group:
@@ -104,4 +113,5 @@ def _peak(site: Site, workload: Workload, known: Calibration, parent: Group) -> 
         )
     if output_digest(site, workload, finished.succeeded()) != known.output:
         raise BenchError(f"{workload.name} prints something else each time, even without pcc")
-    return sum(map(max, zip(*samples, strict=True)))
+    unreclaimable, text = map(max, zip(*samples, strict=True))
+    return replace(known, unreclaimable_bytes=unreclaimable, text_bytes=text)

@@ -206,7 +206,7 @@ def _enable_v2(own: Controller, stack: ExitStack) -> set[str]:
     return wanted
 
 
-def _whole_disk(path: Path) -> str | None:
+def whole_disk(path: Path) -> str | None:
     number = path.stat().st_dev
     device = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()
     if (device / "partition").exists():
@@ -217,7 +217,7 @@ def _whole_disk(path: Path) -> str | None:
 @contextmanager
 def own_group(data: Path) -> Iterator[Group]:
     """The parent of the runs' cgroups, with the disk that holds `data`."""
-    own, disk = _own_writable_folders(), _whole_disk(data)
+    own, disk = _own_writable_folders(), whole_disk(data)
     memory, io = (Controller(own[n], v2=False) if n in own else None for n in ("memory", "blkio"))
     with ExitStack() as stack:
         if memory is None and "" in own and _can_parent(unified := Controller(own[""], v2=True)):

@@ -64,3 +64,11 @@ def evict(files: Iterable[str | Path]) -> None:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         finally:
             os.close(descriptor)
+
+
+def warm(files: Iterable[str | Path]) -> None:
+    """Brings these files into the page cache, at the expense of the driver's own cgroup."""
+    for file in files:
+        with open(file, "rb", buffering=0) as contents:
+            while contents.read(1 << 20):
+                pass

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from . import MIB, say
 from .calibration import Calibration, output_digest, reset
 from .cgroup import Group
-from .footprint import evict
+from .footprint import evict, warm
 from .preload import KERNEL, new_cache
 from .process import run_together
 from .results import Case, Run, Session, alternate
@@ -25,12 +25,23 @@ class Plan:
     disks: list[str]
     configurations: list[str]
     rounds: int
-    margin: int | None
+    margin: int | None = None
+    warm_programs: bool = False
 
     def cases(self, name: str, parent: Group) -> list[Case]:
         rooms: list[int | None] = [*self.rooms] if parent.memory else [None]
         disks = self.disks if parent.io else [RAW]
         return [Case(name, room, disk) for room, disk in itertools.product(rooms, disks)]
+
+    def budget(self, known: Calibration, room: int | None) -> tuple[int | None, int]:
+        """The cgroup's limit and PCC_SIZE."""
+        if room is None:
+            return None, max(_SMALLEST_CACHE, 2 * known.distinct_bytes)
+        share = known.distinct_bytes * room // 100
+        limit = known.unreclaimable_bytes + (0 if self.warm_programs else known.text_bytes) + share
+        # What the library keeps free of a limit: a larger cache would only have to shrink.
+        margin = self.margin or max(4 * MIB, limit // 16)
+        return limit, max(_SMALLEST_CACHE, share - margin)
 
 
 def say_what_is_missing(parent: Group) -> None:
@@ -40,18 +51,6 @@ def say_what_is_missing(parent: Group) -> None:
         say("note: cannot find the data's disk: no throttle, and no count of disk reads")
     elif parent.io is None:
         say("note: cannot throttle the disk (no I/O controller); its counts are the machine's")
-
-
-def budget(known: Calibration, room: int | None, margin: int | None) -> tuple[int | None, int]:
-    """The cgroup's limit and PCC_SIZE."""
-    if room is None or known.peak_bytes is None:
-        return None, max(_SMALLEST_CACHE, 2 * known.distinct_bytes)
-    share = known.distinct_bytes * room // 100
-    limit = known.peak_bytes + share
-    if margin is None:
-        # What the library keeps free of a limit: a larger cache would only have to shrink.
-        margin = max(4 * MIB, limit // 16)
-    return limit, max(_SMALLEST_CACHE, share - margin)
 
 
 @dataclass(frozen=True)
@@ -73,9 +72,10 @@ class Matrix:
         self, workload: Workload, known: Calibration, case: Case, configuration: str, number: int
     ) -> Run:
         site = self.site
-        limit, size = budget(known, case.room, self.plan.margin)
+        limit, size = self.plan.budget(known, case.room)
         reset(site, workload)
-        evict([*known.files, site.library])
+        (warm if self.plan.warm_programs else evict)([*known.programs, site.library])
+        evict(known.files)
         with (
             self.parent.child(limit, case.disk == THROTTLED) as group,
             new_cache(site, configuration, size) as cache,

@@ -112,6 +112,11 @@ def _parser() -> argparse.ArgumentParser:
     add("-n", "--runs", type=positive_integer, help="rounds (default: 3; for --micro: 5)")
     add("--scale", type=positive_number, default=1.0, help="multiplies the data (default: 1)")
     add("--margin", type=positive_integer, metavar="MIB", help="room less PCC_SIZE")
+    add(
+        "--warm-programs",
+        action="store_true",
+        help="keep program text in memory, outside the limit, so that only data competes for it",
+    )
     add("--recalibrate", action="store_true", help="measure peaks and distinct bytes again")
     add(
         "--library",
@@ -133,3 +138,13 @@ def parse() -> argparse.Namespace:
             setattr(options, name, value)
     options.configs = [KERNEL, *(name for name in options.configs if name != KERNEL)]
     return options
+
+
+def method(options: argparse.Namespace) -> str:
+    """The options that make runs of one case differ, in words."""
+    words = [f"scale {options.scale:g}"]
+    if options.margin:
+        words.append(f"margin {options.margin} MiB")
+    if options.warm_programs:
+        words.append("warm programs")
+    return ", ".join(words)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import BenchError
+from .cgroup import whole_disk
 from .preload import KERNEL
 
 FORMAT = 1
@@ -29,12 +30,15 @@ class Session:
     started: str
     machine: str
     library: str
-    scale: float
+    method: str  # the options that change a run's figures
 
     @staticmethod
-    def now(library: str, scale: float) -> "Session":
+    def now(data: Path, library: str, method: str) -> "Session":
         machine = f"{os.cpu_count()} cores, Linux {platform.release().partition('-')[0]}"
-        return Session(datetime.now(UTC).isoformat(), machine, library, scale)
+        if disk := whole_disk(data):
+            read_ahead = Path(f"/sys/dev/block/{disk}/queue/read_ahead_kb").read_text().strip()
+            machine += f", disk read-ahead {read_ahead}K"
+        return Session(datetime.now(UTC).isoformat(), machine, library, method)
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,9 @@ class Cell:
         hits, misses = (sum(r.report.get(k, 0) for r in self.runs()) for k in ("hits", "misses"))
         return hits / (hits + misses) if hits + misses else None
 
+    def has_failed(self) -> bool:
+        return any(run.failure for run, _ in self.pairs)
+
     def troubles(self) -> list[str]:
         return [trouble for run, _ in self.pairs if (trouble := run.failure or run.doubt)]
 
@@ -115,14 +122,14 @@ Cells = dict[Case, dict[str, Cell]]
 
 
 def merge(runs: list[Run]) -> Cells:
-    """Pools the runs of a cell that share its newest run's library, scale and machine."""
+    """Pools the runs of a cell that share its newest run's library, method and machine."""
     runs = sorted(runs, key=lambda run: run.session.started)
     kernel = {(r.session, r.case, r.round): r for r in runs if r.configuration == KERNEL}
     newest = {(run.case, run.configuration): run.session for run in runs}
     cells: Cells = defaultdict(lambda: defaultdict(Cell))
     for run in runs:
         this, last = run.session, newest[run.case, run.configuration]
-        if (this.library, this.scale, this.machine) == (last.library, last.scale, last.machine):
+        if (this.library, this.method, this.machine) == (last.library, last.method, last.machine):
             peer = kernel.get((this, run.case, run.round))
             cells[run.case][run.configuration].pairs.append((run, peer))
     return {case: dict(row) for case, row in cells.items()}

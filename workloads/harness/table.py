@@ -117,7 +117,7 @@ def _provenance(cells: Cells) -> str:
         return " and ".join(dict.fromkeys(str(getattr(session, field)) for session in sessions))
 
     return (
-        f"{distinct('machine')}; scale {distinct('scale')}; library {distinct('library')}; "
+        f"{distinct('machine')}; {distinct('method')}; library {distinct('library')}; "
         f"rounds: {rounds}.\nA ratio is to the kernel in the same round: median (least–greatest)."
     )
 
@@ -159,7 +159,7 @@ def _worst_row(cells: Cells, figure: str, names: list[str]) -> list[str]:
     row, judged = [f"worst case, {_FIGURES[figure][0]}"], None
     for name in names:
         ratios = _ratios(cells, name, figure)
-        failed = [c for c in cells if name in cells[c] and not cells[c][name].runs()]
+        failed = [case for case, row in cells.items() if name in row and row[name].has_failed()]
         if failed:
             worst, text = float("inf"), f"failed: {_describe(failed[0])}"
         elif ratios:

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Starts the server, runs the queries three times in one session, and stops it.
+# Starts the server, runs the queries twice in one session, and stops it.
 # shellcheck source=workloads/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
@@ -8,4 +8,4 @@
 
 queries=$WORKLOADS/tpch/queries.sql
 start_server
-sql --file "$queries" --file "$queries" --file "$queries"
+sql --file "$queries" --file "$queries"

@@ -4,4 +4,4 @@
 . "$(dirname "$0")/../lib.sh"
 
 queries=".read \"$WORKLOADS/tpch/queries.sql\""
-sqlite3 -bail tpch.db "$queries" "$queries" "$queries"
+sqlite3 -bail tpch.db "$queries" "$queries"
