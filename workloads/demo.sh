@@ -48,6 +48,7 @@ checksum_archive() {
 # compare TITLE JOB FILE...: runs JOB plainly, then from cold under each policy.
 compare() {
     local title=$1 job=$2 policy started milliseconds report
+    local -A hit_mib
     "$job" > expected
     for policy in lru pcc; do
         mkdir "$segments/$policy"
@@ -57,15 +58,15 @@ compare() {
         preloaded "$library" "$segments/$policy" "$policy" "${cache_mib}M" "$job" > actual
         milliseconds=$(($(date +%s%3N) - started))
         cmp -s expected actual || fail "$1 printed something else under $policy"
-        [[ -s $report && $(hit_percent "$report") != - ]] ||
-            fail "the cache served no read of $1 in $PWD"
+        [[ -s $report ]] || fail "the cache saw no read of $1 in $PWD"
+        hit_mib[$policy]=$(($(report_total hit_bytes "$report") / MIB))
         # shellcheck disable=SC2059 # ROW is a format
-        printf "$ROW" "$title" "$policy" "$(hit_percent "$report")%" \
-            "$(($(report_total hit_bytes "$report") / MIB)) MiB" \
+        printf "$ROW" "$title" "$policy" "$(hit_percent "$report")%" "${hit_mib[$policy]} MiB" \
             "$(($(report_total disk_bytes "$report") / MIB)) MiB" "$milliseconds ms"
         rm -r "${segments:?}/$policy"
         title=
     done
+    ((hit_mib[pcc] > hit_mib[lru])) || fail "pcc did no better than lru for $1; try pcc doctor"
 }
 
 library=$(find_library "${1:-}")

@@ -18,7 +18,7 @@ check() {
 }
 
 library=$(find_library "${1:-}")
-folder=$("$here/../../bench.sh" --prepare --workloads cscope --scale 2.5)
+folder=$("$here/../../bench.sh" --prepare --workloads cscope --scale 3)
 cd "$folder"
 segments=$(mktemp -d /dev/shm/pcc-cscope.XXXXXX)
 trap 'rm -rf "$segments"' EXIT

@@ -24,9 +24,9 @@ class Calibration:
     text_bytes: int = 0
 
     def __str__(self) -> str:
-        sizes = (self.distinct_bytes, self.unreclaimable_bytes, self.text_bytes)
-        pattern = "reads {:.1f} MiB; own peak {:.1f} MiB, and {:.1f} MiB of program text"
-        return pattern.format(*(size / MIB for size in sizes))
+        reads = f"reads {self.distinct_bytes / MIB:.1f} MiB"
+        peak, text = self.unreclaimable_bytes / MIB, self.text_bytes / MIB
+        return f"{reads}; own peak {peak:.1f} MiB and {text:.1f} MiB of text" if peak else reads
 
 
 def reset(site: Site, workload: Workload) -> None:

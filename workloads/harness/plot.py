@@ -34,15 +34,16 @@ def draw(everything: Cells, file: Path) -> None:
     rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "pcc", "font.size": 9})
     rooms = sorted({case.room for case in cells}, key=lambda room: room or 0)
     names = {room: list(dict.fromkeys(c.name for c in cells if c.room == room)) for room in rooms}
+    panels = [panel for panel in _PANELS if any(case.disk in panel[1] for case in cells)]
     heights = [0.7 + len(names[room]) * (0.12 + 0.08 * len(configurations)) for room in rooms]
     figure = Figure(figsize=(10, 0.7 + sum(heights)), layout="constrained")
     grid = figure.subplots(
-        len(rooms), len(_PANELS), squeeze=False, sharey="row", height_ratios=heights
+        len(rooms), len(panels), squeeze=False, sharey="row", height_ratios=heights
     )
     colours = {name: _COLOURS[i % len(_COLOURS)] for i, name in enumerate(configurations)}
     thickness = 0.8 / len(configurations)
     for room, row_of_axes in zip(rooms, grid, strict=True):
-        for (measure, disks, title), axes in zip(_PANELS, row_of_axes, strict=True):
+        for (measure, disks, title), axes in zip(panels, row_of_axes, strict=True):
             for y, name in enumerate(names[room]):
                 rows = (cells[case] for disk in disks if (case := Case(name, room, disk)) in cells)
                 for configuration, cell in next(rows, {}).items():

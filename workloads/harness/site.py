@@ -154,7 +154,15 @@ def install_python(requirement: str) -> Path:
     stamp = tools / f"{requirement}.{sys.implementation.cache_tag}.installed"
     if not stamp.exists():
         say(f"installing {requirement} into {tools}")
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--upgrade"]
+        pip = [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--upgrade",
+            "--no-warn-conflicts",
+        ]
         # A folder each, because pip replaces the whole of a target's bin/.
         subprocess.run([*pip, "--target", tools / requirement, requirement], check=True)
         shutil.copytree(tools / requirement / "bin", tools / "bin", dirs_exist_ok=True)

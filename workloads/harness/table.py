@@ -156,7 +156,7 @@ def _mean_row(about: str, cells: Cells, figure: str, target: float, names: list[
 
 
 def _worst_row(cells: Cells, figure: str, names: list[str]) -> list[str]:
-    row, judged = [f"worst case, {_FIGURES[figure][0]}"], None
+    row, judged = [f"{_FIGURES[figure][0]}, worst of {len(cells)} cases"], None
     for name in names:
         ratios = _ratios(cells, name, figure)
         failed = [case for case, row in cells.items() if name in row and row[name].has_failed()]

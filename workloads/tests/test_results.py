@@ -61,13 +61,14 @@ class Summary(unittest.TestCase):
         self.assertIn("| 0.50, 2 of 5 workloads | 0.62 |", line)
 
     def test_the_worst_case_is_named(self) -> None:
-        line = summary_line(headline([0.5, 1.2, 0.5]), "worst case, wall time")
+        line = summary_line(headline([0.5, 1.2, 0.5]), "wall time, worst of 3 cases")
         self.assertIn("| 1.20: glimpse, 50%, raw | 1.10: **missed** |", line)
 
     def test_one_failed_run_misses_the_target_however_fast_the_others_were(self) -> None:
         failed = replace(run("pcc", 0.1, 1), failure="killed for lack of memory")
         runs = [run("kernel", 1), run("pcc", 0.5), run("kernel", 1, 1), failed]
-        self.assertIn("failed: grep, 50%, raw | 1.10: **missed**", summary_line(runs, "worst"))
+        line = summary_line(runs, "wall time, worst")
+        self.assertIn("failed: grep, 50%, raw | 1.10: **missed**", line)
 
 
 class Budget(unittest.TestCase):
