@@ -23,8 +23,8 @@ _FULL = {
 _QUICK = {
     "workloads": ["cscope", "grep", "sqlite", "fio"],
     "rooms": [50],
-    "configs": ["pcc", "lru"],
-    "runs": 2,
+    "configs": ["pcc", "gain", "lru"],
+    "runs": 1,
 }
 _MICRO = {"configs": ["pcc"], "runs": 5}
 
