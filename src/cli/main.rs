@@ -3,6 +3,7 @@
 // `println!` panics on a broken pipe; `output::print` returns an error that `main` passes over.
 #![deny(clippy::print_stdout)]
 
+mod advise;
 mod output;
 mod replay;
 mod sim;
@@ -23,6 +24,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Advise(advise::Args),
     Sim(sim::Args),
     Trace(trace::Args),
 }
@@ -30,6 +32,7 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Command::Advise(args) => advise::run(args),
             Command::Sim(args) => sim::run(args),
             Command::Trace(args) => trace::run(args),
         }

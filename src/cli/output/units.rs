@@ -1,5 +1,7 @@
 //! Numbers as people read and type them.
 
+use pcc_cache::settings::Size;
+
 /// `512 B`, `1.5 KiB`, `256 MiB`.
 pub fn bytes(count: u64) -> String {
     let mut value = count as f64;
@@ -31,19 +33,8 @@ pub fn ratio(part: u64, whole: u64) -> Option<f64> {
 
 /// `4096`, `256M`, `1.5GiB` or `512mb`; every unit is a power of 1024.
 pub fn parse_bytes(text: &str) -> Result<u64, String> {
-    let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(text.len()),
-    );
-    let power = match unit.trim_start() {
-        "" | "b" => Some(0),
-        unit => (1..).zip(["k", "m", "g", "t"]).find_map(|(power, letter)| {
-            matches!(unit.strip_prefix(letter), Some("" | "b" | "ib")).then_some(power)
-        }),
-    };
-    match (number.parse::<f64>(), power) {
-        (Ok(number), Some(power)) => Ok((number * 1024f64.powi(power)) as u64),
+    match Size::parse(text.as_bytes()) {
+        Some(Size::Bytes(bytes)) => Ok(bytes),
         _ => Err("expected a size such as 64K, 256M or 1.5GiB".into()),
     }
 }

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use clap::value_parser;
+use pcc_cache::Geometry;
 use pcc_policy::baselines::{self, Baseline, Constructor, Future, Opt};
 use pcc_policy::{Config, Kind, Params, Reference, VecCache};
 
@@ -78,8 +79,12 @@ impl ParamFlags {
 }
 
 /// How many blocks a live cache of `bytes` holds beside its bookkeeping.
+///
+/// Below 4 MiB that depends a little on the policy. The default one's count serves for all, so that
+/// they compete on equal terms. Where no live cache can be made, its 2.5% is taken off.
 pub fn slots_in(bytes: u64, block_size: u64) -> u64 {
-    (bytes - bytes / 40) / block_size
+    let live = Geometry::new(bytes, block_size as u32, Kind::Pcc, Params::default());
+    live.map_or((bytes - bytes / 40) / block_size, |live| live.config.slots.into())
 }
 
 enum Model<'a> {

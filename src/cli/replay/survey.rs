@@ -14,6 +14,8 @@ pub struct Survey {
     pub blocks: u64,
     /// Empty unless it was asked for.
     pub future: Future,
+    /// A bit for each block used, in runs of 64.
+    used: HashMap<(FileId, u64), u64>,
 }
 
 impl Survey {
@@ -24,12 +26,10 @@ impl Survey {
         mut visit: impl FnMut(&Reference, bool),
     ) -> Result<Survey> {
         let mut survey = Survey::default();
-        // A bit for each block, since blocks come in runs.
-        let mut seen: HashMap<(FileId, u64), u64> = HashMap::default();
         let mut batch = Vec::new();
         while pass.fill(&mut batch)? {
             for reference in &batch {
-                let run = seen
+                let run = survey.used
                     .entry((reference.file, reference.block.0 / 64))
                     .or_default();
                 let bit = 1 << (reference.block.0 % 64);
@@ -46,5 +46,21 @@ impl Survey {
             }
         }
         Ok(survey)
+    }
+
+    /// Numbers the used blocks from 0 without gaps: file by file in the given order, then by position.
+    pub fn block_ranks(&self, file_order: impl Fn(FileId) -> usize) -> impl Fn(&Reference) -> Option<u64> {
+        let mut runs: Vec<_> = self.used.iter().collect();
+        runs.sort_by_cached_key(|&(&(file, run), _)| (file_order(file), run));
+        let mut ranks = HashMap::default();
+        let mut next = 0;
+        for (&run, &bits) in runs {
+            ranks.insert(run, (next, bits));
+            next += u64::from(bits.count_ones());
+        }
+        move |reference| {
+            let (first, bits) = ranks.get(&(reference.file, reference.block.0 / 64))?;
+            Some(first + u64::from((bits & ((1 << (reference.block.0 % 64)) - 1)).count_ones()))
+        }
     }
 }

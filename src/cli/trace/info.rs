@@ -33,7 +33,7 @@ pub fn run(args: Args) -> Result<()> {
         files.insert(reference.file.0);
         signatures.insert(reference.signature.0);
     })?;
-    let (count, bytes): (fn(u64) -> String, fn(u64) -> String) = (units::count, units::bytes);
+    let [count, bytes] = [units::count, units::bytes];
     let facts = [
         ("requests", pass.references.requests(), count),
         ("bytes", pass.references.bytes(), bytes),

@@ -120,6 +120,7 @@ fn a_file_as_people_save_it_gives_the_clean_result() {
 fn columns_are_found_by_name_in_any_case_and_order() {
     let shuffled = "\"Length\";Note;OFFSET; File ;PID;\n\"9000\";\"a;\"\"b\"\"\";0x2000;3.0;1;\n";
     assert_eq!(uses(shuffled).unwrap(), [(3, 1), (3, 2)]);
+    assert_eq!(blocks(format!("# {CLOUD_PHYSICS}")), [42; 2]);
     assert_eq!(blocks(CLOUD_PHYSICS.repeat(2)), [42; 4]);
 }
 
@@ -127,7 +128,9 @@ fn columns_are_found_by_name_in_any_case_and_order() {
 fn bad_input_is_refused_with_its_line_and_cause() {
     let signed =
         |row: &str| format!("pid,signature,file,offset,length\r\n\r\n{row}\r\n").into_bytes();
-    let cases: [(Vec<u8>, &str); 18] = [
+    let cases: [(Vec<u8>, &str); 20] = [
+        ("time,lbn\n1,5\nTotal,5\n".into(), "line 3: a row of totals"),
+        ("1\n#REF!\n".into(), "line 2: the block \"#REF!\" is not a whole number"),
         ("".into(), "the trace is empty"),
         (
             "1\n2\nx3\n".into(),

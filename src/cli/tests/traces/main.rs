@@ -1,5 +1,6 @@
 //! The subcommands that work on traces, run as a user runs them.
 
+mod advise;
 mod convert;
 mod exact;
 mod sim;

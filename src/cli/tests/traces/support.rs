@@ -60,12 +60,9 @@ pub fn column(lines: &[Value], field: &str) -> Vec<u64> {
 pub fn skip(why: &str) {
     assert!(std::env::var_os("CI").is_none(), "{why}");
     let test = std::thread::current();
-    writeln!(
-        std::io::stderr(),
-        "skipped {}: {why}",
-        test.name().unwrap_or("a test")
-    )
-    .unwrap();
+    let line = format!("skipped {}: {why}\n", test.name().unwrap_or("a test"));
+    // Unlike `eprintln!`, this is not captured.
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 pub fn shared_traces() -> Option<PathBuf> {

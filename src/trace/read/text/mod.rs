@@ -28,7 +28,7 @@ impl Reader {
         let mut first_unknown = None;
         let mut title_lines = 0;
         while let Some((number, line)) = lines.next()? {
-            if is_filler(line) {
+            if is_filler(line) && !Layout::is_commented_header(line) {
                 continue;
             }
             if let Some(layout) =
@@ -83,8 +83,13 @@ impl Reader {
                 .map_err(|cause| Error::new(self.place(), cause));
         }
         while let Some((number, line)) = self.lines.next()? {
-            if !line.first().is_some_and(u8::is_ascii_digit) && is_filler(line) {
-                continue;
+            if !line.first().is_some_and(u8::is_ascii_digit) {
+                if is_filler(line) {
+                    continue;
+                }
+                if is_total(line) && !self.layout.starts_with_name() {
+                    return Err(Error::new(Place::Line(number), "a row of totals is not a request; remove it"));
+                }
             }
             match self
                 .layout
@@ -106,7 +111,30 @@ impl Reader {
 /// Blank lines, a spreadsheet's empty rows, comments, the `*` of the LIRS traces and DOS's end mark.
 fn is_filler(line: &[u8]) -> bool {
     let line = fields::trim(line);
-    line.starts_with(b"#") || line.iter().all(|byte| b" \t,;|\"*\x1a".contains(byte))
+    let is_comment = line.starts_with(b"#") && !is_spreadsheet_error(line);
+    is_comment || line.iter().all(|byte| b" \t,;|\"*`\x1a".contains(byte))
+}
+
+fn is_spreadsheet_error(line: &[u8]) -> bool {
+    let errors = [
+        "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!",
+    ];
+    errors
+        .iter()
+        .any(|error| line.starts_with(error.as_bytes()))
+}
+
+/// A spreadsheet's sum of the rows above would otherwise pass for one more request.
+fn is_total(line: &[u8]) -> bool {
+    let first = line
+        .split(|byte| b",;\t|".contains(byte))
+        .next()
+        .map(fields::text)
+        .unwrap_or_default();
+    let first = first.strip_suffix(b":").unwrap_or(first);
+    ["total", "totals", "grand total", "sum"]
+        .iter()
+        .any(|word| first.eq_ignore_ascii_case(word.as_bytes()))
 }
 
 /// Tells a title from a damaged first row, which must not be skipped.
@@ -125,6 +153,6 @@ fn could_be_title(line: &[u8]) -> bool {
     if starts_with_number {
         letters > digits && words.next().is_some()
     } else {
-        letters > 0 || digits == 0
+        (letters > 0 || digits == 0) && !is_spreadsheet_error(line)
     }
 }
