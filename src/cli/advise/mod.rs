@@ -45,18 +45,28 @@ pub struct Args {
 }
 
 fn parse_size(text: &str) -> Result<u64, String> {
-    let bytes = Size::parse(text.as_bytes()).map(|size| size.bytes(|| Gauge::of_this_process().allowed()));
+    let bytes =
+        Size::parse(text.as_bytes()).map(|size| size.bytes(|| Gauge::of_this_process().allowed()));
     let valid = bytes.filter(|bytes| (MIN_SIZE..=MAX_SIZE).contains(bytes));
-    valid.ok_or_else(|| "expected a size from 256K to 1T, such as 512M, or a share of the memory allowed".into())
+    valid.ok_or_else(|| {
+        "expected a size from 256K to 1T, such as 512M, or a share of the memory allowed".into()
+    })
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let source = Source::open(&args.trace, args.trace_flags)?.rereadable()?;
     let study = Study::of(&source, args.size, args.html.is_some())?;
     let advice = Advice::new(&study, Gauge::of_this_process().allowed());
-    output::print(if args.json { format!("{}\n", advice.json()) } else { advice.lines().join("\n") + "\n" })?;
+    output::print(if args.json {
+        format!("{}\n", advice.json())
+    } else {
+        advice.lines().join("\n") + "\n"
+    })?;
     if let Some(path) = &args.html {
-        let portrait = advice.point.map(|point| Portrait::of(&source, &study, point.blocks)).transpose()?;
+        let portrait = advice
+            .point
+            .map(|point| Portrait::of(&source, &study, point.blocks))
+            .transpose()?;
         let page = page::render(&source.name, &advice, portrait.as_ref())?;
         output::write_file(path, |out| Ok(out.write_all(page.as_bytes())?))?;
     }

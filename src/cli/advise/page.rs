@@ -20,8 +20,16 @@ const MAX_ROWS: usize = 30;
 
 /// There is no portrait of a trace without references.
 pub fn render(subject: &str, advice: &Advice, portrait: Option<&Portrait>) -> Result<String> {
-    let (subject, style, verdict) = (html(subject), include_str!("page.css"), advice.verdict().name());
-    let lines: String = advice.lines().iter().map(|line| format!("<p>{}</p>\n", html(line))).collect();
+    let (subject, style, verdict) = (
+        html(subject),
+        include_str!("page.css"),
+        advice.verdict().name(),
+    );
+    let lines: String = advice
+        .lines()
+        .iter()
+        .map(|line| format!("<p>{}</p>\n", html(line)))
+        .collect();
     let mut page = format!(
         r#"<!DOCTYPE html>
 <html lang="en">
@@ -39,12 +47,17 @@ pub fn render(subject: &str, advice: &Advice, portrait: Option<&Portrait>) -> Re
     if let Some((point, portrait)) = advice.point.zip(portrait) {
         let (study, size) = (advice.study, bytes(point.size));
         let mut section = |id: &str, title: &str, note: &str, body: String| {
-            writeln!(page, "<section id=\"{id}\">\n<h2>{title}</h2>\n<p class=\"note\">{note}</p>\n{body}</section>")
+            writeln!(
+                page,
+                "<section id=\"{id}\">\n<h2>{title}</h2>\n<p class=\"note\">{note}</p>\n{body}</section>"
+            )
         };
         section(
             "miss-ratios",
             "Misses by cache size",
-            &format!("Lower is better. lru stands for the kernel; opt knows the future, and no cache can do better. The dashed line is at {size}."),
+            &format!(
+                "Lower is better. lru stands for the kernel; opt knows the future, and no cache can do better. The dashed line is at {size}."
+            ),
             figure(plots::miss_ratios(study, point)?),
         )?;
         section(
@@ -59,57 +72,111 @@ pub fn render(subject: &str, advice: &Advice, portrait: Option<&Portrait>) -> Re
             &format!("How the pcc policy divides a cache of {size}."),
             figure(plots::partition_sizes(study, portrait)?),
         )?;
-        let note = format!("{} Hits are the pcc policy's at {size}; a period counts references.", shown(portrait.sites.len()));
-        section("call-sites", "Call sites", &note, call_sites(&study.notes, &portrait.sites))?;
+        let note = format!(
+            "{} Hits are the pcc policy's at {size}; a period counts references.",
+            shown(portrait.sites.len())
+        );
+        section(
+            "call-sites",
+            "Call sites",
+            &note,
+            call_sites(&study.notes, &portrait.sites),
+        )?;
         section("files", "Files", &shown(study.files.len()), files(study))?;
     }
     Ok(page + "</html>\n")
 }
 
 fn shown(rows: usize) -> String {
-    if rows > MAX_ROWS { format!("The busiest {MAX_ROWS} of {}.", count(rows as u64)) } else { "The busiest first.".into() }
+    if rows > MAX_ROWS {
+        format!("The busiest {MAX_ROWS} of {}.", count(rows as u64))
+    } else {
+        "The busiest first.".into()
+    }
 }
 
 fn figure(plot: Plot) -> String {
-    let keys: String = plot.legend.into_iter().map(|(name, colour)| key(name, colour)).collect();
-    format!("<figure>\n{}<figcaption>{keys}</figcaption>\n</figure>\n", plot.svg)
+    let keys: String = plot
+        .legend
+        .into_iter()
+        .map(|(name, colour)| key(name, colour))
+        .collect();
+    format!(
+        "<figure>\n{}<figcaption>{keys}</figcaption>\n</figure>\n",
+        plot.svg
+    )
 }
 
 fn key(name: &str, RGBColor(red, green, blue): RGBColor) -> String {
-    format!("<span class=\"key\"><i style=\"background: rgb({red} {green} {blue})\"></i>{name}</span>")
+    format!(
+        "<span class=\"key\"><i style=\"background: rgb({red} {green} {blue})\"></i>{name}</span>"
+    )
 }
 
 /// The cells are HTML.
 fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: String = rows.take(MAX_ROWS).map(|cells| format!("<tr><td>{}\n", cells.join("<td>"))).collect();
-    format!("<div class=\"scrolls\"><table>\n<tr><th>{}\n{rows}</table></div>\n", headings.join("<th>"))
+    let rows: String = rows
+        .take(MAX_ROWS)
+        .map(|cells| format!("<tr><td>{}\n", cells.join("<td>")))
+        .collect();
+    format!(
+        "<div class=\"scrolls\"><table>\n<tr><th>{}\n{rows}</table></div>\n",
+        headings.join("<th>")
+    )
 }
 
 fn call_sites(notes: &Notes, sites: &[Site]) -> String {
     let row = |site: &Site| {
-        let program = notes.programs.get(&site.process.0).map_or_else(|| format!("process {}", site.process.0), html);
-        let others = if site.reads_other_files { " and others" } else { "" };
+        let program = notes
+            .programs
+            .get(&site.process.0)
+            .map_or_else(|| format!("process {}", site.process.0), html);
+        let others = if site.reads_other_files {
+            " and others"
+        } else {
+            ""
+        };
         let signature = format!("{:016x}", site.signature.0);
         let stack = match notes.call_sites.get(&site.signature.0) {
             Some(frames) if !frames.is_empty() => {
-                let names: Vec<_> = frames.iter().map(|frame| html(frame_name(notes, frame))).collect();
-                format!("<details><summary>{}</summary><ol><li>{}</ol>signature {signature}</details>", names[0], names.join("<li>"))
+                let names: Vec<_> = frames
+                    .iter()
+                    .map(|frame| html(frame_name(notes, frame)))
+                    .collect();
+                format!(
+                    "<details><summary>{}</summary><ol><li>{}</ol>signature {signature}</details>",
+                    names[0],
+                    names.join("<li>")
+                )
             }
             _ => format!("<br>signature {signature}"),
         };
         [
-            format!("<b>{program}</b> reads {}{others}{stack}", file_name(notes, site.file)),
-            commonest(&site.classes).map_or(String::new(), |class| key(class.name(), plots::colour(class))),
+            format!(
+                "<b>{program}</b> reads {}{others}{stack}",
+                file_name(notes, site.file)
+            ),
+            commonest(&site.classes).map_or(String::new(), |class| {
+                key(class.name(), plots::colour(class))
+            }),
             site.period.map_or("-".into(), count),
             count(site.references()),
             percent(site.hits, site.references()),
         ]
     };
-    table(["call site", "usual class", "period", "references", "hits"], sites.iter().map(row))
+    table(
+        ["call site", "usual class", "period", "references", "hits"],
+        sites.iter().map(row),
+    )
 }
 
 fn frame_name(notes: &Notes, frame: &Frame) -> String {
-    let module = notes.modules.get(&frame.module).map_or("?".into(), |module| crate::output::escape::terminal(&module.path));
+    let module = notes
+        .modules
+        .get(&frame.module)
+        .map_or("?".into(), |module| {
+            crate::output::escape::terminal(&module.path)
+        });
     format!("{module}+{:#x}", frame.offset)
 }
 
@@ -118,11 +185,19 @@ fn files(study: &Study) -> String {
     files.sort_by_key(|(_, file)| (Reverse(file.references), file.order));
     let rows = files.into_iter().map(|(&id, file)| {
         let passes = format!("{:.1}", file.references as f64 / file.blocks as f64);
-        [file_name(&study.notes, id), bytes(study.bytes_of(file.blocks)), count(file.references), passes]
+        [
+            file_name(&study.notes, id),
+            bytes(study.bytes_of(file.blocks)),
+            count(file.references),
+            passes,
+        ]
     });
     table(["file", "data", "references", "times read"], rows)
 }
 
 fn file_name(notes: &Notes, file: FileId) -> String {
-    notes.files.get(&file.0).map_or_else(|| format!("file {}", file.0), |note| html(&note.path))
+    notes
+        .files
+        .get(&file.0)
+        .map_or_else(|| format!("file {}", file.0), |note| html(&note.path))
 }

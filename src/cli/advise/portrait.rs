@@ -15,8 +15,13 @@ const MAX_ROWS: u64 = 160;
 pub type ByClass = [u64; 3];
 
 pub fn commonest(counts: &ByClass) -> Option<Class> {
-    let classes = Class::ALL.into_iter().zip(counts).filter(|&(_, &count)| count > 0);
-    classes.max_by_key(|&(_, count)| count).map(|(class, _)| class)
+    let classes = Class::ALL
+        .into_iter()
+        .zip(counts)
+        .filter(|&(_, &count)| count > 0);
+    classes
+        .max_by_key(|&(_, count)| count)
+        .map(|(class, _)| class)
 }
 
 pub struct Portrait {
@@ -42,8 +47,21 @@ pub struct Site {
 
 impl Site {
     fn first_seen_in(reference: &Reference) -> Site {
-        let &Reference { signature, process, file, .. } = reference;
-        Site { signature, process, file, reads_other_files: false, classes: [0; 3], hits: 0, period: None }
+        let &Reference {
+            signature,
+            process,
+            file,
+            ..
+        } = reference;
+        Site {
+            signature,
+            process,
+            file,
+            reads_other_files: false,
+            classes: [0; 3],
+            hits: 0,
+            period: None,
+        }
     }
 
     pub fn references(&self) -> u64 {
@@ -56,25 +74,36 @@ impl Portrait {
     pub fn of(source: &Source, study: &Study, cache_blocks: u32) -> Result<Portrait> {
         let survey = &study.survey;
         let rank_of = survey.block_ranks(|file| study.files[&file].order);
-        let (columns, rows) = (survey.references.min(MAX_COLUMNS), survey.blocks.min(MAX_ROWS));
+        let (columns, rows) = (
+            survey.references.min(MAX_COLUMNS),
+            survey.blocks.min(MAX_ROWS),
+        );
         let column_at = |time: u64| (time * columns / survey.references) as usize;
         let mut grid = vec![vec![[0; 3]; columns as usize]; rows as usize];
         let mut partitions = vec![(0, [0; 3])];
         let mut sites = HashMap::default();
 
         let block_size = study.block_size as u32;
-        let mut cache = VecCache::new(Config { kind: Kind::Pcc, slots: cache_blocks, block_size, params: Params::default() });
+        let mut cache = VecCache::new(Config {
+            kind: Kind::Pcc,
+            slots: cache_blocks,
+            block_size,
+            params: Params::default(),
+        });
         let mut pass = source.pass("plotting")?;
         let (mut batch, mut time) = (Vec::new(), 0);
         while pass.fill(&mut batch)? {
             for reference in &batch {
                 let access = cache.access(reference)?;
-                let site = sites.entry(reference.signature).or_insert_with(|| Site::first_seen_in(reference));
+                let site = sites
+                    .entry(reference.signature)
+                    .or_insert_with(|| Site::first_seen_in(reference));
                 site.classes[access.class as usize] += 1;
                 site.hits += u64::from(access.hit);
                 site.reads_other_files |= site.file != reference.file;
 
-                let row = rank_of(reference).map(|rank| &mut grid[(rank * rows / survey.blocks) as usize]);
+                let row = rank_of(reference)
+                    .map(|rank| &mut grid[(rank * rows / survey.blocks) as usize]);
                 if let Some(cell) = row.and_then(|row| row.get_mut(column_at(time))) {
                     cell[access.class as usize] += 1;
                 }
@@ -85,10 +114,17 @@ impl Portrait {
             }
         }
         cache.policy()?.signatures(&mut |known| {
-            sites.entry(known.signature).and_modify(|site| site.period = known.period);
+            sites
+                .entry(known.signature)
+                .and_modify(|site| site.period = known.period);
         });
         let mut sites: Vec<_> = sites.into_values().collect();
         sites.sort_by_key(|site| (std::cmp::Reverse(site.references()), site.signature));
-        Ok(Portrait { cache_blocks, grid, partitions, sites })
+        Ok(Portrait {
+            cache_blocks,
+            grid,
+            partitions,
+            sites,
+        })
     }
 }

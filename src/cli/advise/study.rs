@@ -51,13 +51,24 @@ impl Study {
         let mut files = HashMap::default();
         let survey = Survey::take(&mut pass, for_plots, |reference, is_first| {
             let order = files.len();
-            let file = files.entry(reference.file).or_insert(FileUse { order, references: 0, blocks: 0 });
+            let file = files.entry(reference.file).or_insert(FileUse {
+                order,
+                references: 0,
+                blocks: 0,
+            });
             file.references += 1;
             file.blocks += u64::from(is_first);
         })?;
         let (block_size, bytes_read) = (pass.references.block_size(), pass.references.bytes());
         let notes = pass.references.into_trace().into_notes();
-        let mut study = Study { survey, notes, files, block_size, bytes_read, curve: Vec::new() };
+        let mut study = Study {
+            survey,
+            notes,
+            files,
+            block_size,
+            bytes_read,
+            curve: Vec::new(),
+        };
         if study.survey.references > 0 {
             study.curve = study.replay(source, &study.sizes(fixed_size, for_plots), for_plots)?;
         }
@@ -90,16 +101,32 @@ impl Study {
     }
 
     fn replay(&self, source: &Source, sizes: &[(u64, bool)], with_opt: bool) -> Result<Vec<Point>> {
-        let mut contenders = [Kind::Lru, Kind::Pcc, Kind::Gain].map(Contender::Live).to_vec();
+        let mut contenders = [Kind::Lru, Kind::Pcc, Kind::Gain]
+            .map(Contender::Live)
+            .to_vec();
         contenders.extend(with_opt.then_some(Contender::Opt));
         let mut replays = Vec::new();
         for &(size, _) in sizes {
             // A cache larger than the data behaves as one that just holds it, and is cheaper to simulate.
-            let blocks = slots_in(size, self.block_size).clamp(1, self.survey.blocks).try_into()?;
-            let replay = |&contender| Replay::new(contender, blocks, self.block_size, Params::default(), &self.survey.future);
+            let blocks = slots_in(size, self.block_size)
+                .clamp(1, self.survey.blocks)
+                .try_into()?;
+            let replay = |&contender| {
+                Replay::new(
+                    contender,
+                    blocks,
+                    self.block_size,
+                    Params::default(),
+                    &self.survey.future,
+                )
+            };
             replays.extend(contenders.iter().map(replay));
         }
-        replay::sweep(source.pass("simulating")?, &mut replays, replay::all_cores())?;
+        replay::sweep(
+            source.pass("simulating")?,
+            &mut replays,
+            replay::all_cores(),
+        )?;
         let point = |(&(size, is_candidate), replays): (_, &[Replay])| Point {
             size,
             blocks: replays[0].blocks,
@@ -109,7 +136,11 @@ impl Study {
             gain: replays[2].misses(),
             opt: replays.get(3).map(Replay::misses),
         };
-        Ok(sizes.iter().zip(replays.chunks(contenders.len())).map(point).collect())
+        Ok(sizes
+            .iter()
+            .zip(replays.chunks(contenders.len()))
+            .map(point)
+            .collect())
     }
 }
 

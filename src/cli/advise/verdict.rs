@@ -48,9 +48,15 @@ impl<'a> Advice<'a> {
         let most = eligible().map(misses_saved).max().unwrap_or(0);
         let point = match most {
             0 => eligible().next_back(),
-            _ => eligible().find(|point| misses_saved(point) as f64 * WORTH_A_CHANGE >= most as f64),
+            _ => {
+                eligible().find(|point| misses_saved(point) as f64 * WORTH_A_CHANGE >= most as f64)
+            }
         };
-        Advice { study, point, memory_allowed }
+        Advice {
+            study,
+            point,
+            memory_allowed,
+        }
     }
 
     pub fn verdict(&self) -> Verdict {
@@ -67,8 +73,13 @@ impl<'a> Advice<'a> {
     pub fn lines(&self) -> Vec<String> {
         let study = self.study;
         let mut lines = vec![match (self.verdict(), self.helpful_point()) {
-            (Verdict::Unseen, _) => "No, not for most of this job's input: it came by a way that pcc cannot see.".into(),
-            (_, Some(point)) => format!("Yes, if the job has about {} of memory for file data.", bytes(point.size)),
+            (Verdict::Unseen, _) => {
+                "No, not for most of this job's input: it came by a way that pcc cannot see.".into()
+            }
+            (_, Some(point)) => format!(
+                "Yes, if the job has about {} of memory for file data.",
+                bytes(point.size)
+            ),
             (_, None) => format!("No: {}.", self.reason_against()),
         }];
         lines.extend(self.unseen_line());
@@ -81,25 +92,39 @@ impl<'a> Advice<'a> {
             1 => "1 file".into(),
             many => format!("{} files", count(many as u64)),
         };
-        lines.push(format!("pcc saw {read} of reads, over {data} of data in {files}."));
+        lines.push(format!(
+            "pcc saw {read} of reads, over {data} of data in {files}."
+        ));
         if let Some(point) = self.helpful_point() {
             let (policy, misses) = best_policy(point);
-            let [ours, lru, saved] = [misses, point.lru, misses_saved(point)].map(|misses| bytes(study.bytes_of(misses)));
-            let (size, policy, share) = (setting(point.size), policy.name(), percent(misses_saved(point), point.lru));
+            let [ours, lru, saved] = [misses, point.lru, misses_saved(point)]
+                .map(|misses| bytes(study.bytes_of(misses)));
+            let (size, policy, share) = (
+                setting(point.size),
+                policy.name(),
+                percent(misses_saved(point), point.lru),
+            );
             lines.push(format!("At {size}, policy {policy} reads {ours} from disk and LRU {lru}: a saving of {saved} ({share})."));
             lines.push(format!(
                 "With over {data} to spare, the kernel keeps all of it and pcc saves nothing; {} is allowed here.",
                 bytes(self.memory_allowed)
             ));
-            lines.push(format!("Try: pcc run --size {size} --policy {policy} -- COMMAND"));
+            lines.push(format!(
+                "Try: pcc run --size {size} --policy {policy} -- COMMAND"
+            ));
         }
         lines
     }
 
     pub fn json(&self) -> Value {
         let study = self.study;
-        let of_point = |misses: fn(&Point) -> u64| self.point.map(|point| study.bytes_of(misses(point)));
-        let unseen = study.notes.unseen_by_way().into_iter().map(|(way, bytes)| (way.name().into(), bytes.into()));
+        let of_point =
+            |misses: fn(&Point) -> u64| self.point.map(|point| study.bytes_of(misses(point)));
+        let unseen = study
+            .notes
+            .unseen_by_way()
+            .into_iter()
+            .map(|(way, bytes)| (way.name().into(), bytes.into()));
         json!({
             "verdict": self.verdict().name(),
             "size": self.point.map(|point| point.size),
@@ -118,31 +143,66 @@ impl<'a> Advice<'a> {
     }
 
     fn reason_against(&self) -> String {
-        let Some(point) = self.point else { return "pcc saw no reads of files".into() };
+        let Some(point) = self.point else {
+            return "pcc saw no reads of files".into();
+        };
         let survey = &self.study.survey;
-        let only_candidate = self.study.curve.iter().filter(|point| point.is_candidate).count() == 1;
-        if ((survey.references - survey.blocks) as f64) < survey.references as f64 * LEAST_SHARE_SAVED {
+        let only_candidate = self
+            .study
+            .curve
+            .iter()
+            .filter(|point| point.is_candidate)
+            .count()
+            == 1;
+        if ((survey.references - survey.blocks) as f64)
+            < survey.references as f64 * LEAST_SHARE_SAVED
+        {
             "the job reads nearly all of its data only once, so no cache can save much".into()
         } else if u64::from(point.blocks) >= survey.blocks {
-            format!("all of the data fits in {}, where the kernel keeps it as well", bytes(point.size))
+            format!(
+                "all of the data fits in {}, where the kernel keeps it as well",
+                bytes(point.size)
+            )
         } else {
-            let sizes = if only_candidate { format!("at {}", bytes(point.size)) } else { "at any size".into() };
-            let (saved, share) = (bytes(self.study.bytes_of(misses_saved(point))), percent(misses_saved(point), point.lru));
+            let sizes = if only_candidate {
+                format!("at {}", bytes(point.size))
+            } else {
+                "at any size".into()
+            };
+            let (saved, share) = (
+                bytes(self.study.bytes_of(misses_saved(point))),
+                percent(misses_saved(point), point.lru),
+            );
             format!("{sizes}, pcc saves no more than {saved} ({share}) of what LRU reads from disk")
         }
     }
 
     fn unseen_bytes(&self) -> u64 {
-        self.study.notes.unseen.values().fold(0, |sum, &bytes| sum.saturating_add(bytes))
+        self.study
+            .notes
+            .unseen
+            .values()
+            .fold(0, |sum, &bytes| sum.saturating_add(bytes))
     }
 
     fn unseen_line(&self) -> Option<String> {
         let unseen = self.unseen_bytes();
         let all = unseen.saturating_add(self.study.bytes_read);
         let describe = |(way, total)| format!("{} {}", bytes(total), describe(way));
-        let ways: Vec<_> = self.study.notes.unseen_by_way().into_iter().map(describe).collect();
-        (unseen > LEAST_BYTES_SAVED && unseen as f64 >= all as f64 * NOTABLE_UNSEEN)
-            .then(|| format!("{} of the input went past pcc: {}.", percent(unseen, all), ways.join("; ")))
+        let ways: Vec<_> = self
+            .study
+            .notes
+            .unseen_by_way()
+            .into_iter()
+            .map(describe)
+            .collect();
+        (unseen > LEAST_BYTES_SAVED && unseen as f64 >= all as f64 * NOTABLE_UNSEEN).then(|| {
+            format!(
+                "{} of the input went past pcc: {}.",
+                percent(unseen, all),
+                ways.join("; ")
+            )
+        })
     }
 }
 
@@ -158,7 +218,11 @@ fn describe(way: Way) -> &'static str {
 
 fn best_policy(point: &Point) -> (Kind, u64) {
     let saved = |misses: u64| point.lru.saturating_sub(misses) as f64;
-    if saved(point.gain) > saved(point.pcc) * WORTH_A_CHANGE { (Kind::Gain, point.gain) } else { (Kind::Pcc, point.pcc) }
+    if saved(point.gain) > saved(point.pcc) * WORTH_A_CHANGE {
+        (Kind::Gain, point.gain)
+    } else {
+        (Kind::Pcc, point.pcc)
+    }
 }
 
 fn misses_saved(point: &Point) -> u64 {
@@ -167,11 +231,16 @@ fn misses_saved(point: &Point) -> u64 {
 
 fn helps(study: &Study, point: &Point) -> bool {
     let saved = misses_saved(point);
-    saved as f64 >= point.lru as f64 * LEAST_SHARE_SAVED && study.bytes_of(saved) >= LEAST_BYTES_SAVED
+    saved as f64 >= point.lru as f64 * LEAST_SHARE_SAVED
+        && study.bytes_of(saved) >= LEAST_BYTES_SAVED
 }
 
 /// A size as `--size` takes it, exactly.
 fn setting(size: u64) -> String {
-    let unit = [(30, "G"), (20, "M"), (10, "K")].into_iter().find(|&(shift, _)| size.trailing_zeros() >= shift);
-    unit.map_or(size.to_string(), |(shift, letter)| format!("{}{letter}", size >> shift))
+    let unit = [(30, "G"), (20, "M"), (10, "K")]
+        .into_iter()
+        .find(|&(shift, _)| size.trailing_zeros() >= shift);
+    unit.map_or(size.to_string(), |(shift, letter)| {
+        format!("{}{letter}", size >> shift)
+    })
 }

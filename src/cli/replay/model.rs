@@ -84,7 +84,9 @@ impl ParamFlags {
 /// they compete on equal terms. Where no live cache can be made, its 2.5% is taken off.
 pub fn slots_in(bytes: u64, block_size: u64) -> u64 {
     let live = Geometry::new(bytes, block_size as u32, Kind::Pcc, Params::default());
-    live.map_or((bytes - bytes / 40) / block_size, |live| live.config.slots.into())
+    live.map_or((bytes - bytes / 40) / block_size, |live| {
+        live.config.slots.into()
+    })
 }
 
 enum Model<'a> {

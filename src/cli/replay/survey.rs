@@ -29,7 +29,8 @@ impl Survey {
         let mut batch = Vec::new();
         while pass.fill(&mut batch)? {
             for reference in &batch {
-                let run = survey.used
+                let run = survey
+                    .used
                     .entry((reference.file, reference.block.0 / 64))
                     .or_default();
                 let bit = 1 << (reference.block.0 % 64);
@@ -49,7 +50,10 @@ impl Survey {
     }
 
     /// Numbers the used blocks from 0 without gaps: file by file in the given order, then by position.
-    pub fn block_ranks(&self, file_order: impl Fn(FileId) -> usize) -> impl Fn(&Reference) -> Option<u64> {
+    pub fn block_ranks(
+        &self,
+        file_order: impl Fn(FileId) -> usize,
+    ) -> impl Fn(&Reference) -> Option<u64> {
         let mut runs: Vec<_> = self.used.iter().collect();
         runs.sort_by_cached_key(|&(&(file, run), _)| (file_order(file), run));
         let mut ranks = HashMap::default();

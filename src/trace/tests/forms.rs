@@ -130,7 +130,10 @@ fn bad_input_is_refused_with_its_line_and_cause() {
         |row: &str| format!("pid,signature,file,offset,length\r\n\r\n{row}\r\n").into_bytes();
     let cases: [(Vec<u8>, &str); 20] = [
         ("time,lbn\n1,5\nTotal,5\n".into(), "line 3: a row of totals"),
-        ("1\n#REF!\n".into(), "line 2: the block \"#REF!\" is not a whole number"),
+        (
+            "1\n#REF!\n".into(),
+            "line 2: the block \"#REF!\" is not a whole number",
+        ),
         ("".into(), "the trace is empty"),
         (
             "1\n2\nx3\n".into(),

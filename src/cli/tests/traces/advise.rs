@@ -20,73 +20,173 @@ fn advice(flags: &str, trace: &[u8]) -> Value {
 fn a_loop_gets_a_yes_with_the_saving_that_the_simulator_finds() {
     let trace = native(looping());
     let advice = advice("", &trace);
-    assert_eq!((&advice["verdict"], &advice["size"]), (&"yes".into(), &(12 << 20).into()));
+    assert_eq!(
+        (&advice["verdict"], &advice["size"]),
+        (&"yes".into(), &(12 << 20).into())
+    );
     let policy = advice["policy"].as_str().unwrap();
-    let misses = column(&json_lines(&mut pcc(&format!("sim -p lru,{policy} -s 12M --json")), &trace), "misses");
+    let misses = column(
+        &json_lines(
+            &mut pcc(&format!("sim -p lru,{policy} -s 12M --json")),
+            &trace,
+        ),
+        "misses",
+    );
     assert_eq!(advice["saved_bytes"], (misses[0] - misses[1]) * 4096);
     let words = text(&mut pcc("advise -"), &trace);
-    assert!(words.starts_with("Yes") && words.contains(&format!("pcc run --size 12M --policy {policy} --")), "{words}");
+    assert!(
+        words.starts_with("Yes")
+            && words.contains(&format!("pcc run --size 12M --policy {policy} --")),
+        "{words}"
+    );
 }
 
 #[test]
 fn a_single_scan_gets_a_no() {
-    let words = text(&mut pcc("advise -"), native((0..30_000).map(|block| read(1, 1, block))));
-    assert!(words.starts_with("No: the job reads nearly all of its data only once"), "{words}");
+    let words = text(
+        &mut pcc("advise -"),
+        native((0..30_000).map(|block| read(1, 1, block))),
+    );
+    assert!(
+        words.starts_with("No: the job reads nearly all of its data only once"),
+        "{words}"
+    );
 }
 
 #[test]
 fn uniform_random_reads_get_a_no() {
     for (seed, reads) in [(1, 4000), (2, 20_000), (3, 80_000)] {
         let mut random = fastrand::Rng::with_seed(seed);
-        assert_eq!(advice("", &native((0..reads).map(|_| read(1, 1, random.u64(..4096)))))["verdict"], "no", "{reads}");
+        assert_eq!(
+            advice(
+                "",
+                &native((0..reads).map(|_| read(1, 1, random.u64(..4096))))
+            )["verdict"],
+            "no",
+            "{reads}"
+        );
     }
 }
 
 #[test]
 fn a_loop_that_fits_in_the_given_size_gets_a_no() {
     let trace = native(looping());
-    assert_eq!([&advice("--size 8M", &trace)["verdict"], &advice("--size 1T", &trace)["verdict"]], ["yes", "no"]);
+    assert_eq!(
+        [
+            &advice("--size 8M", &trace)["verdict"],
+            &advice("--size 1T", &trace)["verdict"]
+        ],
+        ["yes", "no"]
+    );
 }
 
 #[test]
 fn input_that_pcc_cannot_see_is_named() {
-    let trace = native(looping().chain([Record::Unseen { file: 2, bytes: 3 << 27, way: Way::Mmap }]));
+    let trace = native(looping().chain([Record::Unseen {
+        file: 2,
+        bytes: 3 << 27,
+        way: Way::Mmap,
+    }]));
     assert_eq!(advice("", &trace)["verdict"], "unseen");
     let words = text(&mut pcc("advise -"), &trace);
-    assert!(words.contains("75.0% of the input went past pcc: 384 MiB mapped with mmap."), "{words}");
+    assert!(
+        words.contains("75.0% of the input went past pcc: 384 MiB mapped with mmap."),
+        "{words}"
+    );
 }
 
 #[test]
 fn chromium_finds_the_plots_and_shows_hostile_names_as_text() {
-    let names: [&[u8]; 4] = [b"/<script>document.write('ran')</script>", b"/new\nline", b"/\x1b[31mred", b"/bad\xff\"><img src=x>"];
-    let mut records = vec![Record::Program { name: names[0] }, Record::Module { id: 1, path: names[3], build_id: b"" }];
-    records.push(Record::CallSite { signature: 1, frames: &[Frame { module: 1, offset: 0x42 }] });
-    records.extend((1..).zip(names).map(|(id, path)| Record::File { id, path, size: 0 }));
+    let names: [&[u8]; 4] = [
+        b"/<script>document.write('ran')</script>",
+        b"/new\nline",
+        b"/\x1b[31mred",
+        b"/bad\xff\"><img src=x>",
+    ];
+    let mut records = vec![
+        Record::Program { name: names[0] },
+        Record::Module {
+            id: 1,
+            path: names[3],
+            build_id: b"",
+        },
+    ];
+    records.push(Record::CallSite {
+        signature: 1,
+        frames: &[Frame {
+            module: 1,
+            offset: 0x42,
+        }],
+    });
+    records.extend(
+        (1..)
+            .zip(names)
+            .map(|(id, path)| Record::File { id, path, size: 0 }),
+    );
     records.extend(looping().chain((0..3000).map(|step| read(2, 2 + step / 1000, step))));
     let folder = tempfile::tempdir().unwrap();
-    let (trace, page) = (folder.path().join("<script>.trace"), folder.path().join("page.html"));
+    let (trace, page) = (
+        folder.path().join("<script>.trace"),
+        folder.path().join("page.html"),
+    );
     std::fs::write(&trace, native(records)).unwrap();
     stdout(pcc("advise --html").arg(&page).arg(&trace), "");
 
     let mut chromium = Command::new("chromium");
-    chromium.args("--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking".split(' '));
+    chromium.args(
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+            .split(' '),
+    );
     chromium.args(["--disable-component-update", "--disable-sync", "--dump-dom"]);
     // Chromium does not start as root with its sandbox.
-    chromium.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-    chromium.arg(format!("--user-data-dir={}", folder.path().join("profile").display()));
-    let Ok(output) = chromium.arg(&page).output() else { return skip("chromium is not installed") };
+    chromium.args(
+        rustix::process::geteuid()
+            .is_root()
+            .then_some("--no-sandbox"),
+    );
+    chromium.arg(format!(
+        "--user-data-dir={}",
+        folder.path().join("profile").display()
+    ));
+    let Ok(output) = chromium.arg(&page).output() else {
+        return skip("chromium is not installed");
+    };
     let dom = String::from_utf8(output.stdout).unwrap();
 
-    let section = |id| dom.split("<section id=\"").find(|section| section.starts_with(id)).unwrap_or_else(|| panic!("no {id} in {dom}"));
-    for (id, shape, least) in [("miss-ratios", "<circle", 40), ("blocks", "<rect", 500), ("partitions", "<polygon", 3)] {
-        assert!(section(id).contains("<svg") && section(id).matches(shape).count() >= least, "{id}");
+    let section = |id| {
+        dom.split("<section id=\"")
+            .find(|section| section.starts_with(id))
+            .unwrap_or_else(|| panic!("no {id} in {dom}"))
+    };
+    for (id, shape, least) in [
+        ("miss-ratios", "<circle", 40),
+        ("blocks", "<rect", 500),
+        ("partitions", "<polygon", 3),
+    ] {
+        assert!(
+            section(id).contains("<svg") && section(id).matches(shape).count() >= least,
+            "{id}"
+        );
     }
-    let shown = ["/&lt;script&gt;document.write('ran')&lt;/script&gt;", r"/new\nline", r"/\x1b[31mred", r#"/bad\xff"&gt;&lt;img src=x&gt;"#];
+    let shown = [
+        "/&lt;script&gt;document.write('ran')&lt;/script&gt;",
+        r"/new\nline",
+        r"/\x1b[31mred",
+        r#"/bad\xff"&gt;&lt;img src=x&gt;"#,
+    ];
     for name in shown {
-        assert!(section("files").contains(&format!("<td>{name}</td>")), "{name}");
+        assert!(
+            section("files").contains(&format!("<td>{name}</td>")),
+            "{name}"
+        );
     }
     let sites = section("call-sites");
-    assert!(sites.contains(shown[0]) && sites.contains("img src=x&gt;+0x42") && sites.contains("looping"), "{sites}");
+    assert!(
+        sites.contains(shown[0])
+            && sites.contains("img src=x&gt;+0x42")
+            && sites.contains("looping"),
+        "{sites}"
+    );
     for markup in ["<script", "<img", "<link", "href=", "\x1b"] {
         assert!(!dom.contains(markup), "{markup}");
     }

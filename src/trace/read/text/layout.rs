@@ -98,7 +98,9 @@ impl Layout {
     /// As in `# pid,file,offset,length`, which NumPy writes.
     pub fn is_commented_header(line: &[u8]) -> bool {
         let layout = Layout::of(line).ok().flatten();
-        layout.is_some_and(|layout| layout.has_header() && layout.separator != BLANKS && layout.columns.len() > 1)
+        layout.is_some_and(|layout| {
+            layout.has_header() && layout.separator != BLANKS && layout.columns.len() > 1
+        })
     }
 
     pub fn starts_with_name(&self) -> bool {

@@ -88,7 +88,10 @@ impl Reader {
                     continue;
                 }
                 if is_total(line) && !self.layout.starts_with_name() {
-                    return Err(Error::new(Place::Line(number), "a row of totals is not a request; remove it"));
+                    return Err(Error::new(
+                        Place::Line(number),
+                        "a row of totals is not a request; remove it",
+                    ));
                 }
             }
             match self
