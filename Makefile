@@ -1,5 +1,8 @@
 CARGO ?= cargo
 
+# `make` puts the library beside `pcc`, so `pcc` need not carry one.
+export PCC_EMBED := 0
+
 .PHONY: all test demo
 
 all:

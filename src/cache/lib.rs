@@ -45,7 +45,7 @@ pub use files::{FileHandle, FileKey, Known, Stamp};
 pub use fill::{MAX_RUN, Obstacle, Run};
 pub use hit::{Hit, Use};
 pub use inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
-pub use layout::Geometry;
+pub use layout::{Geometry, LAYOUT};
 pub use lock::Locked;
 pub use mapping::Cache;
 pub use notes::Note;

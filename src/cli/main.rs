@@ -3,10 +3,24 @@
 // `println!` panics on a broken pipe; `output::print` returns an error that `main` passes over.
 #![deny(clippy::print_stdout)]
 
+mod access;
 mod advise;
+mod check;
+mod counters;
+mod drop;
+mod executable;
+mod explain;
+mod launch;
+mod library;
 mod output;
 mod replay;
+mod report;
+mod run;
+mod settings;
+mod signals;
 mod sim;
+mod stats;
+mod symbols;
 mod trace;
 
 use std::process::ExitCode;
@@ -25,6 +39,12 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Advise(advise::Args),
+    Run(run::Args),
+    Stats(stats::Args),
+    Explain(explain::Args),
+    Drop(drop::Args),
+    Check(check::Args),
+    Lib(library::Args),
     Sim(sim::Args),
     Trace(trace::Args),
 }
@@ -33,6 +53,12 @@ impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Command::Advise(args) => advise::run(args),
+            Command::Run(args) => run::run(args),
+            Command::Stats(args) => stats::run(args),
+            Command::Explain(args) => explain::run(args),
+            Command::Drop(args) => drop::run(args),
+            Command::Check(args) => check::run(args),
+            Command::Lib(args) => library::run(args),
             Command::Sim(args) => sim::run(args),
             Command::Trace(args) => trace::run(args),
         }
@@ -60,6 +86,10 @@ fn main() -> ExitCode {
             return ExitCode::SUCCESS;
         }
         output::warn(format_args!("{error:#}"));
-        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        ExitCode::from(match error.downcast_ref::<launch::NotStarted>() {
+            Some(not_started) => not_started.exit_code(),
+            None if error.is::<Usage>() => 2,
+            None => 1,
+        })
     })
 }

@@ -2,6 +2,7 @@
 
 pub mod escape;
 mod file;
+pub mod style;
 mod table;
 pub mod units;
 

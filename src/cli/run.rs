@@ -1,0 +1,74 @@
+//! `pcc run`
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::ValueHint;
+use pcc_cache::settings::{ReportFormat, ReportTo, Settings};
+
+use crate::launch::{self, Finished, Launch};
+use crate::output::{escape, warn};
+use crate::settings::{SettingFlags, as_path};
+
+/// Run a command, and all that it starts, under the cache
+///
+/// Signals and the exit status are passed on, and an existing LD_PRELOAD is kept. One report for the
+/// whole process tree comes at the end. With --report off, the command takes the place of pcc.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+
+    #[command(flatten)]
+    settings: SettingFlags,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let values = args.settings.resolve()?;
+    let settings = values.parse()?;
+    let launch = Launch::new(&args.command, values.clone())?;
+    if settings.report == ReportTo::Off || settings.disable {
+        return Err(launch.exec());
+    }
+    let finished = launch.run()?;
+    deliver_report(&finished, args.command[0].as_ref(), &settings);
+    Ok(launch::exit_like(finished.status))
+}
+
+/// Sends the tree's report where the settings say. A failure leaves the exit status alone.
+pub fn deliver_report(finished: &Finished, command: &Path, settings: &Settings) {
+    let text = match settings.report_format {
+        ReportFormat::Text => finished.report.to_string(),
+        ReportFormat::Json => format!("{}\n", finished.report.json(finished.pid, command)),
+    };
+    match settings.report {
+        ReportTo::Off => {}
+        ReportTo::Stderr => _ = io::stderr().write_all(text.as_bytes()),
+        ReportTo::File(pattern) => {
+            let path = with_pid(pattern, finished.pid);
+            let file = File::options()
+                .append(true)
+                .create(true)
+                .open(as_path(&path));
+            if let Err(error) = file.and_then(|mut file| file.write_all(text.as_bytes())) {
+                let path = escape::terminal(path);
+                warn(format_args!("cannot write the report to {path}: {error}"));
+            }
+        }
+    }
+}
+
+fn with_pid(pattern: &[u8], pid: u32) -> Vec<u8> {
+    match memchr::memmem::find(pattern, b"%p") {
+        Some(at) => {
+            let rest = with_pid(&pattern[at + 2..], pid);
+            [&pattern[..at], pid.to_string().as_bytes(), &rest].concat()
+        }
+        None => pattern.into(),
+    }
+}
