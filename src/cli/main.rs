@@ -13,6 +13,7 @@ mod explain;
 mod launch;
 mod library;
 mod output;
+mod record;
 mod replay;
 mod report;
 mod run;
@@ -45,6 +46,7 @@ enum Command {
     Drop(drop::Args),
     Check(check::Args),
     Lib(library::Args),
+    Record(record::Args),
     Sim(sim::Args),
     Trace(trace::Args),
 }
@@ -59,6 +61,7 @@ impl Command {
             Command::Drop(args) => drop::run(args),
             Command::Check(args) => check::run(args),
             Command::Lib(args) => library::run(args),
+            Command::Record(args) => record::run(args),
             Command::Sim(args) => sim::run(args),
             Command::Trace(args) => trace::run(args),
         }

@@ -4,12 +4,16 @@ mod page;
 mod plots;
 mod portrait;
 mod study;
+mod trial;
 mod verdict;
 
+use std::ffi::OsString;
+use std::io;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{ExitCode, Stdio};
 
 use anyhow::Result;
+use clap::ValueHint;
 use pcc_cache::memory::Gauge;
 use pcc_cache::settings::{MAX_SIZE, MIN_SIZE, Size};
 
@@ -24,9 +28,15 @@ use verdict::Advice;
 /// Records the command's reads, or takes a trace, and replays them through the live policies and through LRU, which
 /// stands for the kernel's page cache.
 #[derive(clap::Args)]
+#[command(override_usage = "pcc advise [OPTIONS] -- <COMMAND>...\n       pcc advise [OPTIONS] <TRACE>")]
 pub struct Args {
     /// A trace in any form that `pcc sim` reads; - is standard input
-    trace: PathBuf,
+    #[arg(required_unless_present = "command", conflicts_with = "command")]
+    trace: Option<PathBuf>,
+
+    /// The command to run and record, with its arguments
+    #[arg(last = true, value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
 
     /// Judge at this size, the memory that the job can spare for file data [default: find the best]
     #[arg(short, long, value_parser = parse_size)]
@@ -36,7 +46,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
 
-    /// Print the advice as one line of JSON
+    /// Print the advice as one line of JSON; the command's output then goes to standard error
     #[arg(long)]
     json: bool,
 
@@ -54,7 +64,16 @@ fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let source = Source::open(&args.trace, args.trace_flags)?.rereadable()?;
+    if let Some(page) = &args.html {
+        output::check_writable(page)?;
+    }
+    let (source, succeeded) = match &args.trace {
+        Some(path) => (Source::open(path, args.trace_flags)?.rereadable()?, true),
+        None => {
+            let stdout = if args.json { io::stderr().into() } else { Stdio::inherit() };
+            trial::record(&args.command, args.trace_flags, stdout)?
+        }
+    };
     let study = Study::of(&source, args.size, args.html.is_some())?;
     let advice = Advice::new(&study, Gauge::of_this_process().allowed());
     output::print(if args.json {
@@ -70,5 +89,5 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let page = page::render(&source.name, &advice, portrait.as_ref())?;
         output::write_file(path, |out| Ok(out.write_all(page.as_bytes())?))?;
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -15,6 +15,7 @@ use super::study::Study;
 use super::verdict::Advice;
 use crate::output::escape::html;
 use crate::output::units::{bytes, count, percent};
+use crate::symbols::{Call, Symbolizer};
 
 const MAX_ROWS: usize = 30;
 
@@ -126,6 +127,7 @@ fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String
 }
 
 fn call_sites(notes: &Notes, sites: &[Site]) -> String {
+    let mut symbolizer = Symbolizer::default();
     let row = |site: &Site| {
         let program = notes
             .programs
@@ -139,10 +141,7 @@ fn call_sites(notes: &Notes, sites: &[Site]) -> String {
         let signature = format!("{:016x}", site.signature.0);
         let stack = match notes.call_sites.get(&site.signature.0) {
             Some(frames) if !frames.is_empty() => {
-                let names: Vec<_> = frames
-                    .iter()
-                    .map(|frame| html(frame_name(notes, frame)))
-                    .collect();
+                let names = calls(notes, frames, &mut symbolizer);
                 format!(
                     "<details><summary>{}</summary><ol><li>{}</ol>signature {signature}</details>",
                     names[0],
@@ -170,14 +169,13 @@ fn call_sites(notes: &Notes, sites: &[Site]) -> String {
     )
 }
 
-fn frame_name(notes: &Notes, frame: &Frame) -> String {
-    let module = notes
-        .modules
-        .get(&frame.module)
-        .map_or("?".into(), |module| {
-            crate::output::escape::terminal(&module.path)
-        });
-    format!("{module}+{:#x}", frame.offset)
+/// The calls behind the return addresses, innermost first.
+fn calls(notes: &Notes, frames: &[Frame], symbolizer: &mut Symbolizer) -> Vec<String> {
+    let calls = frames.iter().flat_map(|frame| match notes.modules.get(&frame.module) {
+        Some(module) => symbolizer.calls(&module.path, &module.build_id, frame.offset),
+        None => vec![Call { offset: frame.offset, ..Call::default() }],
+    });
+    calls.map(|call| html(call.to_string())).collect()
 }
 
 fn files(study: &Study) -> String {

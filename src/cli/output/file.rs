@@ -6,6 +6,20 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use rustix::fs::Access;
+use rustix::io::Errno;
+
+/// Finds the usual mistakes before long work is spent on the content.
+pub fn check_writable(path: &Path) -> Result<()> {
+    let folder = path.parent().unwrap_or(path).join(".");
+    let outcome = match fs::metadata(path) {
+        _ if path == Path::new("-") => Ok(()),
+        Ok(existing) if existing.is_dir() => Err(Errno::ISDIR),
+        Ok(existing) if !existing.is_file() => Ok(()),
+        _ => rustix::fs::access(folder, Access::WRITE_OK),
+    };
+    outcome.with_context(|| format!("cannot write {}", super::escape::path(path)))
+}
 
 /// An existing file is replaced only once `write` has succeeded. `-` is standard output.
 pub fn write_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {

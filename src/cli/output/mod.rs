@@ -9,7 +9,7 @@ pub mod units;
 use std::fmt::Display;
 use std::io::{self, Write};
 
-pub use file::write_file;
+pub use file::{check_writable, write_file};
 pub use table::Table;
 
 /// Writes to standard output. A broken pipe comes back as an error, which `main` passes over.

@@ -31,7 +31,7 @@ impl Notes {
     /// Bytes that did not pass through the cache, for each way that some took.
     pub fn unseen_by_way(&self) -> BTreeMap<Way, u64> {
         let mut totals = BTreeMap::new();
-        for (&(way, _), &bytes) in &self.unseen {
+        for (&(way, _), &bytes) in self.unseen.iter().filter(|&(_, &bytes)| bytes > 0) {
             let total: &mut u64 = totals.entry(way).or_default();
             *total = total.saturating_add(bytes);
         }

@@ -24,7 +24,7 @@ pub struct References {
 }
 
 impl References {
-    /// `block_size` overrides the trace's own, and must not be zero.
+    /// `block_size` overrides the trace's own, and is a power of two.
     pub fn new(trace: Trace, block_size: Option<u64>, reads_only: bool) -> References {
         let block_size = block_size
             .or(trace.shape().block_size)
@@ -100,8 +100,8 @@ impl References {
                 request.length.saturating_mul(self.block_size),
             ),
             Unit::Bytes => (
-                request.start / self.block_size,
-                end / self.block_size,
+                request.start >> self.block_size.ilog2(),
+                end >> self.block_size.ilog2(),
                 request.length,
             ),
         };

@@ -3,6 +3,7 @@
 mod advise;
 mod convert;
 mod exact;
+mod live;
 mod sim;
 mod support;
 mod textbook;

@@ -11,7 +11,6 @@ pub const SEPARATORS: [u8; 5] = [b',', b';', b'\t', b'|', BLANKS];
 pub struct Fields(Vec<Range<usize>>);
 
 impl Fields {
-    #[inline]
     pub fn split(&mut self, line: &[u8], separator: u8) {
         self.0.clear();
         let mut start = 0;
@@ -46,7 +45,6 @@ impl Fields {
             .map_or(0, |last| last + 1)
     }
 
-    #[inline]
     pub fn raw<'a>(&self, line: &'a [u8], index: usize) -> &'a [u8] {
         self.0.get(index).map_or(&[], |range| &line[range.clone()])
     }
@@ -79,25 +77,22 @@ pub fn text(field: &[u8]) -> &[u8] {
     }
 }
 
-/// A whole number, decimal or with `0x`.
+/// The number that `text` starts with, and its length. It stops before a digit that would overflow.
 #[inline]
-pub fn number(field: &[u8]) -> Result<u64, &'static str> {
-    // Up to 19 digits cannot overflow.
-    if !(1..=19).contains(&field.len()) {
-        return dressed_number(field);
-    }
-    let mut number = 0;
-    for &byte in field {
-        if !byte.is_ascii_digit() {
-            return dressed_number(field);
+pub fn leading_digits(text: &[u8]) -> (u64, usize) {
+    let (mut number, mut length) = (0u64, 0);
+    for &byte in text.iter().take(20) {
+        let digit = u64::from(byte.wrapping_sub(b'0'));
+        if digit > 9 || (length == 19 && number > (u64::MAX - digit) / 10) {
+            break;
         }
-        number = number * 10 + u64::from(byte - b'0');
+        (number, length) = (number * 10 + digit, length + 1);
     }
-    Ok(number)
+    (number, length)
 }
 
-#[cold]
-fn dressed_number(field: &[u8]) -> Result<u64, &'static str> {
+/// A whole number, decimal or with `0x`.
+pub fn number(field: &[u8]) -> Result<u64, &'static str> {
     const NOT_WHOLE: &str = "is not a whole number";
     let field = str::from_utf8(text(field)).map_err(|_| NOT_WHOLE)?;
     let (digits, radix) = match field.strip_prefix("0x").or(field.strip_prefix("0X")) {

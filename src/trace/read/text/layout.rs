@@ -1,12 +1,11 @@
-//! Which field of a row means what.
+//! Reads a row, knowing which field means what.
 
-use std::hash::{DefaultHasher, Hasher};
-
+use super::detect::{header_columns, row_columns};
 use super::fields::{self, BLANKS, Fields, SEPARATORS, quote};
 use crate::read::{FileNote, Form, Notes, Request, Shape, Unit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Column {
+pub enum Column {
     Block,
     Count,
     Offset,
@@ -22,41 +21,12 @@ enum Column {
 
 use Column::*;
 
-/// Header names in lower case, without spaces and punctuation. Of several for one column the first wins.
-const HEADERS: [(Column, &[&str]); 10] = [
-    (
-        Block,
-        &[
-            "lbn",
-            "lba",
-            "block",
-            "blockno",
-            "blocknumber",
-            "blockid",
-            "objid",
-            "objectid",
-        ],
-    ),
-    (Count, &["count", "blocks", "blockcount"]),
-    (Offset, &["offset"]),
-    (Length, &["length", "len", "size", "bytes"]),
-    (Pid, &["pid", "process"]),
-    (Signature, &["signature", "sig"]),
-    (Stream, &["stream"]),
-    (File, &["file", "fileid", "inode"]),
-    (
-        Name,
-        &["path", "filename", "host", "hostname", "disk", "disknumber"],
-    ),
-    (Operation, &["op", "operation", "type"]),
-];
-
 #[derive(Debug, PartialEq, Eq)]
 pub struct Layout {
     pub shape: Shape,
     separator: u8,
-    width: usize,
-    columns: Vec<(usize, Column)>,
+    /// What each field holds, if it matters.
+    columns: Vec<Option<Column>>,
 }
 
 impl Layout {
@@ -85,11 +55,16 @@ impl Layout {
                 has_writes: has(Operation),
                 ..Shape::plain(form, unit)
             };
+            let role = |field| {
+                columns
+                    .iter()
+                    .find(|&&(index, _)| index == field)
+                    .map(|&(_, column)| column)
+            };
             return Ok(Some(Layout {
                 shape,
                 separator,
-                width: cells.len(),
-                columns,
+                columns: (0..cells.len()).map(role).collect(),
             }));
         }
         Ok(None)
@@ -99,167 +74,164 @@ impl Layout {
     pub fn is_commented_header(line: &[u8]) -> bool {
         let layout = Layout::of(line).ok().flatten();
         layout.is_some_and(|layout| {
-            layout.has_header() && layout.separator != BLANKS && layout.columns.len() > 1
+            layout.has_header()
+                && layout.separator != BLANKS
+                && layout.columns.iter().flatten().count() > 1
         })
     }
 
     pub fn starts_with_name(&self) -> bool {
-        self.columns.contains(&(0, Name))
+        self.columns.first() == Some(&Some(Name))
     }
 
     pub fn has_header(&self) -> bool {
         self.shape.form == Form::Csv
     }
 
+    /// The quick way through a row as programs write it, with no quotes, padding or mistakes. Returns the
+    /// request and the row's length with its ending, or `None` to leave the row to [`Self::parse`].
     #[inline]
+    pub fn parse_plain(&self, text: &[u8]) -> Option<(Request, usize)> {
+        if !text.first()?.is_ascii_digit() {
+            return None;
+        }
+        let mut request = ONE_BLOCK;
+        let mut at = 0;
+        for (index, &column) in self.columns.iter().enumerate() {
+            if index > 0 {
+                at += (*text.get(at)? == self.separator).then_some(1)?;
+            }
+            let rest = &text[at..];
+            let length = match column {
+                None | Some(Name | Operation) => {
+                    let is_plain = |&byte: &u8| {
+                        byte.is_ascii_graphic() && byte != b'"' && byte != self.separator
+                    };
+                    let length = rest
+                        .iter()
+                        .take(MAX_PLAIN_FIELD)
+                        .position(|byte| !is_plain(byte))?;
+                    self.set_text(&mut request, column, &rest[..length]).ok()?;
+                    length
+                }
+                Some(column) => {
+                    let (number, length) = fields::leading_digits(rest);
+                    set_number(&mut request, column, number).ok()?;
+                    length
+                }
+            };
+            at += (length > 0).then_some(length)?;
+        }
+        match text[at..] {
+            [b'\n', ..] => Some((request, at + 1)),
+            [b'\r', b'\n', ..] => Some((request, at + 2)),
+            _ => None,
+        }
+    }
+
     pub fn parse(
         &self,
         line: &[u8],
         fields: &mut Fields,
         notes: Option<&mut Notes>,
     ) -> Result<Request, String> {
-        let mut request = Request {
-            length: 1,
-            ..Request::default()
-        };
-        if self.width == 1
-            && let Ok(start) = fields::number(line)
-        {
-            return Ok(Request { start, ..request });
-        }
         fields.split(line, self.separator);
-        if fields.len() < self.width
-            || (fields.len() > self.width && fields.filled(line) > self.width)
-        {
-            let (found, form) = (fields.filled(line), self.shape.form.name());
+        let (found, width) = (fields.filled(line), self.columns.len());
+        if fields.len() < width || found > width {
+            let form = self.shape.form.name();
             return Err(format!(
-                "{} has {found} fields, but rows of this {form} trace have {}",
-                quote(line),
-                self.width
+                "{} has {found} fields, but rows of this {form} trace have {width}",
+                quote(line)
             ));
         }
-        let mut name = Vec::new();
-        for &(index, column) in &self.columns {
+        let mut request = ONE_BLOCK;
+        for (index, &column) in self.columns.iter().enumerate() {
+            let Some(column) = column else { continue };
             let field = fields.raw(line, index);
-            let complain = |why| {
+            match column {
+                Name | Operation => self.set_text(&mut request, Some(column), fields::text(field)),
+                _ => fields::number(field)
+                    .and_then(|number| set_number(&mut request, column, number)),
+            }
+            .map_err(|why| {
                 format!(
                     "the {} {} {why}",
                     format!("{column:?}").to_lowercase(),
                     quote(field)
                 )
-            };
-            let number = || fields::number(field).map_err(complain);
-            let small_number =
-                || u32::try_from(number()?).map_err(|_| complain("does not fit in 32 bits"));
-            match column {
-                Block | Offset => request.start = number()?,
-                Count | Length => request.length = number()?,
-                Pid => request.pid = small_number()?,
-                Signature => request.signature = number()?,
-                Stream => request.stream = small_number()?,
-                File => request.file = number()?,
-                Name => {
-                    name.extend((!name.is_empty()).then_some(b':'));
-                    name.extend(fields::text(field));
-                }
-                Operation
-                    if self.shape.form == Form::Msr && !is_read_or_write(fields::text(field)) =>
-                {
-                    return Err(complain("is neither Read nor Write"));
-                }
-                Operation => request.is_write = is_write(fields::text(field)),
-            }
+            })?;
         }
-        if !name.is_empty() {
-            let mut hasher = DefaultHasher::new();
-            hasher.write(&name);
-            request.file ^= hasher.finish();
-            if let Some(notes) = notes {
-                notes.files.entry(request.file).or_insert(FileNote {
-                    path: name,
-                    size: 0,
-                });
-            }
+        if let Some(notes) = notes.filter(|_| self.has_names()) {
+            let names = (0..width).filter(|&index| self.columns[index] == Some(Name));
+            let names = names.map(|index| fields::text(fields.raw(line, index)));
+            let note = || FileNote {
+                path: names.collect::<Vec<_>>().join(&b':'),
+                size: 0,
+            };
+            notes.files.entry(request.file).or_insert_with(note);
         }
         Ok(request)
     }
-}
 
-type Columns = (Form, Vec<(usize, Column)>);
-
-/// The forms that have no header.
-fn row_columns(cells: &[&[u8]], separator: u8) -> Option<Columns> {
-    let numbers = cells.iter().all(|cell| fields::number(cell).is_ok());
-    // With commas, four numbers are more likely a CSV that lost its header.
-    let blanks = separator == BLANKS || separator == b'\t';
-    match cells {
-        [_] if numbers => Some((Form::BlockList, vec![(0, Block)])),
-        [_, _, _, _] if numbers && blanks => Some((Form::Lis, vec![(0, Block), (1, Count)])),
-        [_, _, _, operation, _, _, _] if is_read_or_write(operation) => Some((
-            Form::Msr,
-            vec![
-                (1, Name),
-                (2, Name),
-                (3, Operation),
-                (4, Offset),
-                (5, Length),
-            ],
-        )),
-        _ => None,
+    pub fn has_names(&self) -> bool {
+        self.columns.contains(&Some(Name))
     }
-}
 
-fn header_columns(cells: &[&[u8]], separator: u8) -> Result<Option<Columns>, String> {
-    let simplify = |cell: &&[u8]| {
-        cell.iter()
-            .filter(|byte| byte.is_ascii_alphanumeric())
-            .map(|&byte| char::from(byte.to_ascii_lowercase()))
-            .collect()
-    };
-    let names: Vec<String> = cells.iter().map(simplify).collect();
-    let mut columns = Vec::new();
-    let mut repeated = None;
-    for (column, aliases) in HEADERS {
-        for alias in aliases {
-            let mut places = (0..names.len()).filter(|&index| names[index] == *alias);
-            let Some(index) = places.next() else { continue };
-            repeated = repeated.or(places.next().map(|_| alias));
-            columns.push((index, column));
-            if column != Name {
-                break;
+    #[inline]
+    fn set_text(
+        &self,
+        request: &mut Request,
+        column: Option<Column>,
+        text: &[u8],
+    ) -> Result<(), &'static str> {
+        match column {
+            // FNV-1a, with an end mark: converted traces hold these numbers, so they must never change.
+            Some(Name) => {
+                let step =
+                    |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+                request.file = text
+                    .iter()
+                    .chain(&[0xff])
+                    .fold(request.file ^ 0xcbf2_9ce4_8422_2325, step);
             }
+            Some(Operation) if self.shape.form == Form::Msr && !is_read_or_write(text) => {
+                return Err("is neither Read nor Write");
+            }
+            Some(Operation) => request.is_write = is_write(text),
+            _ => {}
         }
+        Ok(())
     }
-    let has = |wanted| columns.iter().any(|&(_, column)| column == wanted);
-    // A title such as "block trace of Monday" must not pass for a header.
-    let is_prose = separator == BLANKS && columns.len() * 2 <= cells.len();
-    let unused = match (has(Block), has(Offset) && has(Length)) {
-        _ if is_prose => return Ok(None),
-        (true, _) => [Offset, Length],
-        (false, true) => [Block, Count],
-        (false, false) if columns.len() >= 3 => {
-            return Err(format!("the header lacks a column: {NEEDED}"));
-        }
-        (false, false) => return Ok(None),
-    };
-    if let Some(name) = repeated {
-        return Err(format!("the header has two columns named {name}"));
-    }
-    columns.retain(|(_, column)| !unused.contains(column));
-    Ok(Some((Form::Csv, columns)))
 }
 
-const NEEDED: &str = "it must name `block` (or `lbn`), or both `offset` and `length`";
+const MAX_PLAIN_FIELD: usize = 256;
 
-/// Why a line that starts no known form is refused.
-pub fn unknown(line: &[u8]) -> String {
-    format!(
-        "{} is not a block number, an ARC or MSR row, or a CSV header ({NEEDED})",
-        quote(line)
-    )
+const ONE_BLOCK: Request = Request {
+    pid: 0,
+    signature: 0,
+    file: 0,
+    stream: 0,
+    start: 0,
+    length: 1,
+    is_write: false,
+};
+
+#[inline]
+fn set_number(request: &mut Request, column: Column, number: u64) -> Result<(), &'static str> {
+    let small = || u32::try_from(number).map_err(|_| "does not fit in 32 bits");
+    match column {
+        Block | Offset => request.start = number,
+        Count | Length => request.length = number,
+        Pid => request.pid = small()?,
+        Signature => request.signature = number,
+        Stream => request.stream = small()?,
+        File => request.file ^= number,
+        Name | Operation => {}
+    }
+    Ok(())
 }
 
-fn is_read_or_write(operation: &[u8]) -> bool {
+pub fn is_read_or_write(operation: &[u8]) -> bool {
     operation.eq_ignore_ascii_case(b"read") || operation.eq_ignore_ascii_case(b"write")
 }
 

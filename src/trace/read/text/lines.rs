@@ -19,8 +19,16 @@ impl Lines {
         Place::Line(self.number)
     }
 
-    /// The next line's number, and the line without its ending.
+    /// Takes one line if `parse`, given all that is buffered, finds one there and says how long it is.
     #[inline]
+    pub fn next_if<T>(&mut self, parse: impl FnOnce(&[u8]) -> Option<(T, usize)>) -> Option<T> {
+        let (parsed, length) = parse(self.input.buffered())?;
+        self.input.advance(length);
+        self.number += 1;
+        Some(parsed)
+    }
+
+    /// The next line's number, and the line without its ending.
     pub fn next(&mut self) -> Result<Option<(u64, &[u8])>, Error> {
         let ahead = self.input.peek(MAX_LINE_BYTES + 2)?;
         if ahead.is_empty() {

@@ -1,5 +1,6 @@
 //! Reads the forms that are text.
 
+mod detect;
 mod fields;
 mod layout;
 mod lines;
@@ -44,7 +45,7 @@ impl Reader {
                 });
             }
             first_unknown
-                .get_or_insert_with(|| Error::new(Place::Line(number), layout::unknown(line)));
+                .get_or_insert_with(|| Error::new(Place::Line(number), detect::unknown(line)));
             title_lines += 1;
             if title_lines > MAX_TITLE_LINES || !could_be_title(line) {
                 break;
@@ -72,7 +73,19 @@ impl Reader {
     }
 
     #[inline]
-    pub fn next_request(
+    pub fn next_request(&mut self, notes: Option<&mut Notes>) -> Result<Option<Request>, Error> {
+        let wants_names = notes.is_some() && self.layout.has_names();
+        if self.first_row.is_none()
+            && !wants_names
+            && let Some(request) = self.lines.next_if(|text| self.layout.parse_plain(text))
+        {
+            return Ok(Some(request));
+        }
+        self.next_unusual_request(notes)
+    }
+
+    #[cold]
+    fn next_unusual_request(
         &mut self,
         mut notes: Option<&mut Notes>,
     ) -> Result<Option<Request>, Error> {
@@ -83,16 +96,14 @@ impl Reader {
                 .map_err(|cause| Error::new(self.place(), cause));
         }
         while let Some((number, line)) = self.lines.next()? {
-            if !line.first().is_some_and(u8::is_ascii_digit) {
-                if is_filler(line) {
-                    continue;
-                }
-                if is_total(line) && !self.layout.starts_with_name() {
-                    return Err(Error::new(
-                        Place::Line(number),
-                        "a row of totals is not a request; remove it",
-                    ));
-                }
+            if is_filler(line) {
+                continue;
+            }
+            if is_total(line) && !self.layout.starts_with_name() {
+                return Err(Error::new(
+                    Place::Line(number),
+                    "a row of totals is not a request; remove it",
+                ));
             }
             match self
                 .layout
