@@ -9,6 +9,7 @@ use std::process::{ExitCode, Stdio};
 use anyhow::{Context, Result};
 use clap::ValueHint;
 use foldhash::HashSet;
+use pcc_cache::counters::Count;
 use pcc_cache::settings::{DEFAULT_BLOCK_SIZE, ReportFormat, ReportTo};
 use pcc_trace::native::{Chunk, Record, Way};
 
@@ -43,12 +44,22 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let values = args.settings.resolve()?;
     let settings = values.parse()?;
-    let finished = record(&args.command, values.clone(), &args.output, Stdio::inherit())?;
+    let finished = record(
+        &args.command,
+        values.clone(),
+        &args.output,
+        Stdio::inherit(),
+    )?;
     crate::run::deliver_report(&finished, args.command[0].as_ref(), &settings);
     let name = escape::path(&args.output);
     match conclude(&args.output, &finished) {
-        Ok(_) if (settings.report, settings.report_format) != (ReportTo::Stderr, ReportFormat::Text) => {}
-        Ok(reads) => output::warn(format_args!("recorded {} reads in {name}", units::count(reads))),
+        Ok(_)
+            if (settings.report, settings.report_format)
+                != (ReportTo::Stderr, ReportFormat::Text) => {}
+        Ok(reads) => output::warn(format_args!(
+            "recorded {} reads in {name}",
+            units::count(reads)
+        )),
         Err(error) if finished.status.success() => return Err(error),
         Err(error) => output::warn(format_args!("{error:#}")),
     }
@@ -56,7 +67,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 /// Runs the command to its end, recording into an emptied `trace`. [`conclude`] completes the trace.
-pub fn record(command: &[OsString], mut values: Values, trace: &Path, stdout: Stdio) -> Result<Finished> {
+pub fn record(
+    command: &[OsString],
+    mut values: Values,
+    trace: &Path,
+    stdout: Stdio,
+) -> Result<Finished> {
     let name = escape::path(trace);
     if trace == Path::new("-") || fs::metadata(trace).is_ok_and(|existing| !existing.is_file()) {
         return Err(Usage(format!("{name}: a trace is recorded into a regular file")).into());
@@ -77,7 +93,7 @@ pub fn record(command: &[OsString], mut values: Values, trace: &Path, stdout: St
 /// Notes in the trace the input that the kernel counted and no hook saw. Returns how many reads it holds.
 pub fn conclude(path: &Path, finished: &Finished) -> Result<u64> {
     let counted = KernelCounts::of_children();
-    let (mut reads, mut accounted) = (0, 0u64);
+    let (mut reads, mut bytes_read, mut noted) = (0, 0u64, 0);
     let mut processes = HashSet::default();
     let mut block_size = DEFAULT_BLOCK_SIZE;
     let cannot = || format!("cannot complete {}", escape::path(path));
@@ -85,23 +101,52 @@ pub fn conclude(path: &Path, finished: &Finished) -> Result<u64> {
         let source = Source::open(path, TraceFlags::default())?;
         let mut trace = source.trace(None)?;
         trace.keep_notes();
-        block_size = trace.shape().block_size.map_or(block_size, |size| size as u32);
+        block_size = trace
+            .shape()
+            .block_size
+            .map_or(block_size, |size| size as u32);
         while let Some(request) = source.next_request(&mut trace)? {
             reads += 1;
-            accounted = accounted.saturating_add(request.length);
+            bytes_read = bytes_read.saturating_add(request.length);
             processes.insert(request.pid);
         }
-        accounted = trace.into_notes().unseen.into_values().fold(accounted, u64::saturating_add);
+        noted = trace
+            .into_notes()
+            .unseen
+            .into_values()
+            .fold(0, u64::saturating_add);
     }
 
-    // A read that misses is counted twice, and reading ahead adds more.
-    let expected = accounted.saturating_mul(3).saturating_add(processes.len() as u64 * START_UP_BYTES);
-    let bytes = counted.read.max(counted.from_disk.saturating_sub(PROGRAM_BYTES)).saturating_sub(expected);
+    let reported = &finished.report.total;
+    let mut expected =
+        reported.counters[Count::DiskBytes].saturating_add(reported.counters[Count::KernelBytes]);
+    if reported.processes < processes.len() as u64 {
+        // Some were killed, or still run. At worst the cache missed all that they read, and read ahead in vain.
+        expected = expected.max(bytes_read.saturating_mul(2));
+    }
+    let expected = expected
+        .saturating_add(noted)
+        .saturating_add(processes.len() as u64 * START_UP_BYTES);
+    // What the job wrote, it may have read back through a pipe.
+    let by_calls = counted.read.saturating_sub(counted.written);
+    let bytes = by_calls
+        .max(counted.from_disk.saturating_sub(PROGRAM_BYTES))
+        .saturating_sub(expected);
     let mut chunk = Chunk::new();
     // Even a note of no bytes is written, so that the trace of a job that read nothing is a trace.
-    if (bytes > 0 || reads == 0) && chunk.push(&Record::Unseen { file: 0, bytes, way: Way::Unhooked }) {
+    if (bytes > 0 || reads == 0)
+        && chunk.push(&Record::Unseen {
+            file: 0,
+            bytes,
+            way: Way::Unhooked,
+        })
+    {
         let note = chunk.finish(finished.pid, block_size);
-        File::options().append(true).open(path).and_then(|mut file| file.write_all(note)).with_context(cannot)?;
+        File::options()
+            .append(true)
+            .open(path)
+            .and_then(|mut file| file.write_all(note))
+            .with_context(cannot)?;
     }
     Ok(reads)
 }
@@ -110,15 +155,25 @@ pub fn conclude(path: &Path, finished: &Finished) -> Result<u64> {
 struct KernelCounts {
     /// Returned by `read` and its kin, from files and pipes alike.
     read: u64,
+    written: u64,
     from_disk: u64,
 }
 
 impl KernelCounts {
     /// A process's counts include those of the children that it has waited for; a thread's do not.
     fn of_children() -> KernelCounts {
-        let [all, own] = ["/proc/self/io", "/proc/thread-self/io"].map(|path| fs::read_to_string(path).unwrap_or_default());
-        let field = |text: &str, name: &str| text.lines().find_map(|line| line.strip_prefix(name)?.parse().ok()).unwrap_or(0u64);
+        let [all, own] = ["/proc/self/io", "/proc/thread-self/io"]
+            .map(|path| fs::read_to_string(path).unwrap_or_default());
+        let field = |text: &str, name: &str| {
+            text.lines()
+                .find_map(|line| line.strip_prefix(name)?.parse().ok())
+                .unwrap_or(0u64)
+        };
         let children = |name| field(&all, name).saturating_sub(field(&own, name));
-        KernelCounts { read: children("rchar: "), from_disk: children("read_bytes: ") }
+        KernelCounts {
+            read: children("rchar: "),
+            written: children("wchar: "),
+            from_disk: children("read_bytes: "),
+        }
     }
 }

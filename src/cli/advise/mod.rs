@@ -28,7 +28,9 @@ use verdict::Advice;
 /// Records the command's reads, or takes a trace, and replays them through the live policies and through LRU, which
 /// stands for the kernel's page cache.
 #[derive(clap::Args)]
-#[command(override_usage = "pcc advise [OPTIONS] -- <COMMAND>...\n       pcc advise [OPTIONS] <TRACE>")]
+#[command(
+    override_usage = "pcc advise [OPTIONS] -- <COMMAND>...\n       pcc advise [OPTIONS] <TRACE>"
+)]
 pub struct Args {
     /// A trace in any form that `pcc sim` reads; - is standard input
     #[arg(required_unless_present = "command", conflicts_with = "command")]
@@ -70,7 +72,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let (source, succeeded) = match &args.trace {
         Some(path) => (Source::open(path, args.trace_flags)?.rereadable()?, true),
         None => {
-            let stdout = if args.json { io::stderr().into() } else { Stdio::inherit() };
+            let stdout = if args.json {
+                io::stderr().into()
+            } else {
+                Stdio::inherit()
+            };
             trial::record(&args.command, args.trace_flags, stdout)?
         }
     };
@@ -89,5 +95,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let page = page::render(&source.name, &advice, portrait.as_ref())?;
         output::write_file(path, |out| Ok(out.write_all(page.as_bytes())?))?;
     }
-    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if succeeded {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }

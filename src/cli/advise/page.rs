@@ -171,10 +171,15 @@ fn call_sites(notes: &Notes, sites: &[Site]) -> String {
 
 /// The calls behind the return addresses, innermost first.
 fn calls(notes: &Notes, frames: &[Frame], symbolizer: &mut Symbolizer) -> Vec<String> {
-    let calls = frames.iter().flat_map(|frame| match notes.modules.get(&frame.module) {
-        Some(module) => symbolizer.calls(&module.path, &module.build_id, frame.offset),
-        None => vec![Call { offset: frame.offset, ..Call::default() }],
-    });
+    let calls = frames
+        .iter()
+        .flat_map(|frame| match notes.modules.get(&frame.module) {
+            Some(module) => symbolizer.calls(&module.path, &module.build_id, frame.offset),
+            None => vec![Call {
+                offset: frame.offset,
+                ..Call::default()
+            }],
+        });
     calls.map(|call| html(call.to_string())).collect()
 }
 

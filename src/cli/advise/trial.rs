@@ -25,9 +25,18 @@ pub fn record(command: &[OsString], flags: TraceFlags, stdout: Stdio) -> Result<
     let finished = finished?;
     record::conclude(&path, &finished)?;
 
-    let words: Vec<_> = command.iter().map(|word| escape::terminal(word.as_bytes())).collect();
+    let words: Vec<_> = command
+        .iter()
+        .map(|word| escape::terminal(word.as_bytes()))
+        .collect();
     if !finished.status.success() {
-        warn(format_args!("{} failed ({}); the advice covers what it read until then", words[0], finished.status));
+        warn(format_args!(
+            "{} failed ({}); the advice covers what it read until then",
+            words[0], finished.status
+        ));
     }
-    Ok((Source::new(words.join(" "), File::open(path)?, flags)?, finished.status.success()))
+    Ok((
+        Source::new(words.join(" "), File::open(path)?, flags)?,
+        finished.status.success(),
+    ))
 }

@@ -77,7 +77,7 @@ impl<'a> Advice<'a> {
                 "No, not for most of this job's input: it came by a way that pcc cannot see.".into()
             }
             (_, Some(point)) => format!(
-                "Yes, if the job has about {} of memory for file data.",
+                "Yes, if the job has only about {} of memory for file data.",
                 bytes(point.size)
             ),
             (_, None) => format!("No: {}.", self.reason_against()),
