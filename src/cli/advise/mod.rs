@@ -8,8 +8,9 @@ mod trial;
 mod verdict;
 
 use std::ffi::OsString;
-use std::io;
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 use std::process::{ExitCode, Stdio};
 
 use anyhow::Result;
@@ -17,8 +18,8 @@ use clap::ValueHint;
 use pcc_cache::memory::Gauge;
 use pcc_cache::settings::{MAX_SIZE, MIN_SIZE, Size};
 
-use crate::output;
 use crate::replay::{Source, TraceFlags};
+use crate::{Usage, executable, output};
 use portrait::Portrait;
 use study::Study;
 use verdict::Advice;
@@ -65,11 +66,31 @@ fn parse_size(text: &str) -> Result<u64, String> {
     })
 }
 
+/// Traces on some shared drives are marked executable too, so that mark says nothing.
+fn is_program(path: &Path) -> bool {
+    let mut start = [0; 4];
+    if path.is_file()
+        && File::open(path)
+            .and_then(|mut file| file.read_exact(&mut start))
+            .is_ok()
+    {
+        return matches!(&start, b"\x7fELF" | b"#!/b" | b"#!/u");
+    }
+    !path.exists() && executable::find(path.as_os_str()).is_some_and(|program| program.is_file())
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
     if let Some(page) = &args.html {
         output::check_writable(page)?;
     }
     let (source, succeeded) = match &args.trace {
+        Some(path) if is_program(path) => {
+            let name = output::escape::path(path);
+            return Err(Usage(format!(
+                "{name} is a program, not a trace: try `pcc advise -- {name}`"
+            ))
+            .into());
+        }
         Some(path) => (Source::open(path, args.trace_flags)?.rereadable()?, true),
         None => {
             let stdout = if args.json {

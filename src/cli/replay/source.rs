@@ -6,7 +6,7 @@ use std::io::{self, IsTerminal, Seek};
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pcc_policy::Reference;
 use pcc_trace::{References, Request, Trace};
@@ -70,6 +70,7 @@ impl Source {
 
     pub fn new(name: String, mut file: File, flags: TraceFlags) -> Result<Source> {
         let metadata = file.metadata()?;
+        ensure!(!metadata.is_dir(), "{name} is a folder, not a trace");
         let extent = if metadata.is_file() {
             Some((file.stream_position()?, metadata.len()))
         } else {

@@ -128,7 +128,11 @@ fn columns_are_found_by_name_in_any_case_and_order() {
 fn bad_input_is_refused_with_its_line_and_cause() {
     let signed =
         |row: &str| format!("pid,signature,file,offset,length\r\n\r\n{row}\r\n").into_bytes();
-    let cases: [(Vec<u8>, &str); 20] = [
+    let cases: [(Vec<u8>, &str); 21] = [
+        (
+            "a\tb\tc\td\n1\t2\t3\t4\n".into(),
+            r#"line 1: "a\tb\tc\td" is not a block number"#,
+        ),
         ("time,lbn\n1,5\nTotal,5\n".into(), "line 3: a row of totals"),
         (
             "1\n#REF!\n".into(),

@@ -96,6 +96,13 @@ fn input_that_pcc_cannot_see_is_named() {
 }
 
 #[test]
+fn a_command_without_its_dashes_gets_a_hint() {
+    let output = run(&mut pcc("advise sort"), "");
+    assert_eq!(output.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("pcc advise -- sort"));
+}
+
+#[test]
 fn chromium_finds_the_plots_and_shows_hostile_names_as_text() {
     let names: [&[u8]; 4] = [
         b"/<script>document.write('ran')</script>",

@@ -6,7 +6,7 @@ mod layout;
 mod lines;
 
 use super::input::Input;
-use super::{Error, Notes, Place, Request, Shape};
+use super::{Error, Form, Notes, Place, Request, Shape};
 use fields::Fields;
 use layout::Layout;
 use lines::Lines;
@@ -28,6 +28,7 @@ impl Reader {
         let mut lines = Lines::new(input);
         let mut first_unknown = None;
         let mut title_lines = 0;
+        let mut after_four_names = false;
         while let Some((number, line)) = lines.next()? {
             if is_filler(line) && !Layout::is_commented_header(line) {
                 continue;
@@ -35,6 +36,10 @@ impl Reader {
             if let Some(layout) =
                 Layout::of(line).map_err(|cause| Error::new(Place::Line(number), cause))?
             {
+                // Four columns of numbers under four unknown names need not be ARC's.
+                if after_four_names && layout.shape.form == Form::Lis {
+                    break;
+                }
                 let first_row = (!layout.has_header()).then(|| line.to_vec());
                 return Ok(Reader {
                     lines,
@@ -47,6 +52,7 @@ impl Reader {
             first_unknown
                 .get_or_insert_with(|| Error::new(Place::Line(number), detect::unknown(line)));
             title_lines += 1;
+            after_four_names = line.trim_ascii().split(|&byte| byte == b'\t').count() == 4;
             if title_lines > MAX_TITLE_LINES || !could_be_title(line) {
                 break;
             }
