@@ -1,9 +1,16 @@
 CARGO ?= cargo
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+# `pcc` looks for the library in lib, lib/x86_64-linux-gnu and lib64 beside its own folder.
+LIBDIR ?= $(PREFIX)/lib
+DATADIR ?= $(PREFIX)/share
+export BINDIR LIBDIR DATADIR DESTDIR
 
 # `make` puts the library beside `pcc`, so `pcc` need not carry one.
 export PCC_EMBED := 0
+export BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: all test demo
+.PHONY: all test demo docs install uninstall dist clean
 
 all:
 	$(CARGO) build --release
@@ -14,3 +21,21 @@ test: all
 
 demo: all
 	workloads/demo.sh
+
+# Rewrites the generated parts of docs/reference.md.
+docs:
+	PCC_REWRITE_DOCS=1 $(CARGO) test --package pcc --bin pcc reference
+
+# Under sudo there is seldom a cargo, and root should not own the build: run `make` first.
+install: $(if $(SUDO_USER),,all)
+	packaging/install.sh install
+
+uninstall:
+	packaging/install.sh uninstall
+
+dist: all
+	packaging/dist.sh
+
+clean:
+	$(CARGO) clean
+	rm -rf dist

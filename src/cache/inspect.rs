@@ -11,7 +11,7 @@ use crate::notes::Note;
 use crate::presence::Token;
 use crate::roster::LastUser;
 use crate::slots::Phase;
-use crate::word::Wide;
+use crate::word::{Wide, mix};
 
 /// Blocks in each partition, in the order of `Class::ALL`.
 pub type Share = [u64; 3];
@@ -181,6 +181,26 @@ impl Locked<'_> {
                 .map(|policy| policy.signatures(&mut |info| all.push(info)))
         });
         all
+    }
+
+    /// Notes the call stack of a signature that no process has used here yet.
+    pub fn note_call_stack(&mut self, signature: Signature, frames: &[SiteFrame]) {
+        if frames.is_empty() || self.cache.has_note(Note::Site(signature)) {
+            return;
+        }
+        let mut site = Vec::new();
+        for frame in frames {
+            let path = frame.module.as_deref().unwrap_or_default();
+            let length = u8::try_from(frame.build_id.len()).unwrap_or(0);
+            let note = [&[length], &frame.build_id[..length.into()], path].concat();
+            // The number serves only to find the note again.
+            let module = (note.iter()).fold(0, |hash, &byte| mix(hash ^ u64::from(byte))) as u32;
+            if !self.cache.has_note(Note::Module(module)) {
+                self.write_note(Note::Module(module), &note);
+            }
+            site.extend([module, frame.offset]);
+        }
+        self.write_note(Note::Site(signature), bytemuck::cast_slice(&site));
     }
 
     /// Tells the policy what an earlier run learned. False if the cache was damaged, and is now empty.

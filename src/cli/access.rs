@@ -1,12 +1,14 @@
 //! Opening a cache that programs are using, without getting in their way.
 
+use std::io;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
-use pcc_cache::segment::{self, Refusal};
-use pcc_cache::settings::Settings;
+use anyhow::{Context, Result, anyhow, bail};
+use pcc_cache::segment::{self, Listed, Refusal};
+use pcc_cache::settings::{Scope, Settings};
 use pcc_cache::{Cache, Geometry, Locked};
 
+use crate::Usage;
 use crate::output::{escape, units, warn};
 use crate::signals::{self, Blocked};
 
@@ -27,6 +29,14 @@ fn refused(settings: &Settings, refusal: Refusal) -> anyhow::Error {
     }
 }
 
+/// The user's segments. A folder that does not exist has none.
+pub fn segments(settings: &Settings) -> Result<Vec<Listed>> {
+    match segment::list(settings.dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        listed => listed.with_context(|| escape::terminal(settings.dir)),
+    }
+}
+
 pub fn open(settings: &Settings) -> Result<Cache> {
     Cache::open(settings).map_err(|refusal| refused(settings, refusal))
 }
@@ -39,8 +49,8 @@ pub fn open_if_present(settings: &Settings) -> Result<Option<Cache>> {
 }
 
 pub fn open_or_create(settings: &Settings) -> Result<Cache> {
-    if settings.scope == pcc_cache::settings::Scope::Process {
-        bail!(crate::Usage(
+    if settings.scope == Scope::Process {
+        bail!(Usage(
             "with PCC_SCOPE=process there is no shared cache to put anything in".into()
         ));
     }

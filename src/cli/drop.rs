@@ -1,13 +1,13 @@
 //! `pcc drop`
 
 use std::ffi::OsString;
-use std::io;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use pcc_cache::segment::{self, Listed};
+use pcc_cache::segment;
 use pcc_cache::settings::Settings;
 
+use crate::access;
 use crate::output::{self, escape};
 use crate::settings::CacheFlags;
 use crate::signals::{self, Blocked};
@@ -29,18 +29,10 @@ pub struct Args {
     cache: CacheFlags,
 }
 
-/// The user's segments. A folder that does not exist has none.
-pub fn segments(settings: &Settings) -> Result<Vec<Listed>> {
-    match segment::list(settings.dir) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        listed => listed.with_context(|| escape::terminal(settings.dir)),
-    }
-}
-
 pub fn run(args: Args) -> Result<ExitCode> {
     let values = args.cache.resolve()?;
     let settings = values.parse()?;
-    let present = segments(&settings)?;
+    let present = access::segments(&settings)?;
     let mut names: Vec<&[u8]> = match (args.all, args.names.is_empty()) {
         (true, _) => present.iter().map(|found| found.name.as_bytes()).collect(),
         (_, true) => vec![settings.cache],

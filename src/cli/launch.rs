@@ -6,7 +6,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitCode, ExitStatus};
 use std::{env, fmt, io};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use libc::c_int;
 use pcc_cache::Cache;
 use pcc_cache::segment::{self, Refusal};
@@ -125,6 +125,13 @@ impl Launch {
     }
 }
 
+/// The words that run this very program.
+pub fn own_command(arguments: &[&str]) -> Result<Vec<OsString>> {
+    let program = env::current_exe().context("cannot find pcc's own file")?;
+    let arguments = arguments.iter().map(OsString::from);
+    Ok([program.into()].into_iter().chain(arguments).collect())
+}
+
 /// Ends as the command did: with its exit code, or by its signal. Drop temporary files first.
 pub fn exit_like(status: ExitStatus) -> ExitCode {
     let Some(signal) = status.signal() else {
@@ -161,6 +168,13 @@ pub fn foresee(settings: &Settings) -> Result<Option<Cache>, Refusal> {
     segment::geometry_for(settings).map(|_| None)
 }
 
+/// Takes out the settings that an existing cache would answer with a warning from each process.
+pub fn leave_choices_to_cache(values: &mut Values) {
+    for variable in FIXED_AT_CREATION {
+        values.unset(variable);
+    }
+}
+
 fn settle_with_cache(values: &mut Values) -> Result<()> {
     let settings = values.parse()?;
     if settings.disable {
@@ -171,9 +185,7 @@ fn settle_with_cache(values: &mut Values) -> Result<()> {
         Ok(Some(cache)) => {
             if let Some(message) = segment::disagreement(&settings, cache.geometry()) {
                 warn(escape::terminal(message.bytes()));
-                for variable in FIXED_AT_CREATION {
-                    values.unset(variable);
-                }
+                leave_choices_to_cache(values);
             }
         }
         Err(refusal @ Refusal::TooSmall) => return Err(Usage(refusal.to_string()).into()),

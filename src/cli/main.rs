@@ -7,13 +7,20 @@ mod access;
 mod advise;
 mod check;
 mod counters;
+mod doctor;
 mod drop;
+mod evict;
 mod executable;
 mod explain;
 mod launch;
 mod library;
+mod list;
+mod manual;
 mod output;
+mod profile;
 mod record;
+#[cfg(test)]
+mod reference;
 mod replay;
 mod report;
 mod run;
@@ -22,7 +29,10 @@ mod signals;
 mod sim;
 mod stats;
 mod symbols;
+mod top;
 mod trace;
+mod walk;
+mod warm;
 
 use std::process::ExitCode;
 use std::{fmt, io};
@@ -39,16 +49,23 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    Advise(advise::Args),
     Run(run::Args),
+    Advise(advise::Args),
     Stats(stats::Args),
+    Top(top::Args),
     Explain(explain::Args),
+    Profile(profile::Args),
+    List(list::Args),
+    Warm(warm::Args),
+    Evict(evict::Args),
     Drop(drop::Args),
     Check(check::Args),
+    Doctor(doctor::Args),
     Lib(library::Args),
     Record(record::Args),
     Sim(sim::Args),
     Trace(trace::Args),
+    Generate(manual::Args),
 }
 
 impl Command {
@@ -57,11 +74,18 @@ impl Command {
             Command::Advise(args) => advise::run(args),
             Command::Run(args) => run::run(args),
             Command::Stats(args) => stats::run(args),
+            Command::Top(args) => top::run(args),
             Command::Explain(args) => explain::run(args),
+            Command::Profile(args) => profile::run(args),
+            Command::List(args) => list::run(args),
+            Command::Warm(args) => warm::run(args),
+            Command::Evict(args) => evict::run(args),
             Command::Drop(args) => drop::run(args),
             Command::Check(args) => check::run(args),
+            Command::Doctor(args) => doctor::run(args),
             Command::Lib(args) => library::run(args),
             Command::Record(args) => record::run(args),
+            Command::Generate(args) => manual::run(args),
             Command::Sim(args) => sim::run(args),
             Command::Trace(args) => trace::run(args),
         }
