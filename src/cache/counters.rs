@@ -70,6 +70,7 @@ named! {
         Refused "direct_refused" "O_DIRECT was refused",
         Locked "locked" "the file has a lock or lease, which a second descriptor would break",
         Threads "threads" "the process has threads, which could see a second descriptor",
+        NoRing "no_io_uring" "read-ahead without io_uring is left to the kernel",
         Setting "setting" "PCC_DIRECT is off",
     }
 }

@@ -208,6 +208,19 @@ impl Locked<'_> {
             .unwrap_or(0)
     }
 
+    /// Gives up the blocks `first..=last` of a file.
+    pub fn forget_blocks(&mut self, key: FileKey, blocks: (u32, u32)) {
+        self.mending(|locked| match locked.cache.find_file(key)? {
+            Some(Known {
+                handle: FileHandle { position, .. },
+                ..
+            }) => locked.keeping_file(position, |locked| {
+                locked.each_block(position, blocks, Self::discard)
+            }),
+            None => Ok(()),
+        });
+    }
+
     pub(crate) fn forget_file(&mut self, known: Option<Known>) -> Result<u32, Damaged> {
         known.map_or(Ok(0), |known| self.forget_at(known.handle.position))
     }

@@ -150,7 +150,8 @@ impl Cache {
 
     /// Whether somebody is filling the block now.
     pub fn is_filling(&self, file: FileHandle, block: u32) -> bool {
-        matches!(self.find(file.position, block), Ok(Some((_, entry))) if entry.state().phase() == Phase::Filling)
+        self.entry_of(file).is_some()
+            && matches!(self.find(file.position, block), Ok(Some((_, entry))) if entry.state().phase() == Phase::Filling)
     }
 }
 

@@ -96,6 +96,12 @@ impl Cache {
         })
     }
 
+    /// Whether the block could be read now.
+    pub fn is_ready(&self, file: FileHandle, block: u32) -> bool {
+        let is_valid = matches!(self.find(file.position, block), Ok(Some((_, entry))) if entry.state().phase() == Phase::Valid);
+        is_valid && self.entry_of(file).is_some() && !self.awaits_wipe()
+    }
+
     /// Whether the block is there, or on its way.
     pub fn holds(&self, file: FileHandle, block: u32) -> bool {
         self.entry_of(file).is_some() && matches!(self.find(file.position, block), Ok(Some(_)))

@@ -97,6 +97,11 @@ impl SlotEntry {
 const SLOT_CHUNK: u32 = 512;
 
 impl Cache {
+    /// Whether some slot has no memory behind it yet.
+    pub fn can_grow(&self) -> bool {
+        self.header().guarded.slots_backed.get() < self.geometry().config.slots
+    }
+
     pub(crate) fn slot(&self, slot: u32) -> Result<&SlotEntry, Damaged> {
         self.slots()
             .get(slot as usize)

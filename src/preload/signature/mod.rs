@@ -126,6 +126,11 @@ impl Unwinder {
         count
     }
 
+    /// Whether an address is in the stack that this thread was born with.
+    pub fn is_on_home_stack(&self, address: usize) -> bool {
+        self.home.is_this_threads() && self.home.holds(address)
+    }
+
     #[inline(always)]
     fn is_current(&self) -> bool {
         self.generation == GENERATION.load(Ordering::Acquire) && self.home.is_this_threads()

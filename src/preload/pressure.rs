@@ -1,0 +1,105 @@
+//! Growing only into memory that is free, and giving it back when the job needs it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
+
+use pcc_cache::Cache;
+use pcc_cache::memory::Gauge;
+use pcc_cache::sys::{MILLISECOND, Tick};
+
+/// No program takes memory much faster, so what is spare lasts at least this long.
+const BYTES_PER_NANOSECOND: i64 = 4;
+const MAX_GRANT: i64 = 64 << 20;
+/// Less than this is not worth another look before the next one is due.
+const MIN_GRANT: i64 = 256 << 10;
+
+/// All zeroes is a process that has not looked yet.
+pub struct Pressure {
+    next_look: AtomicI64,
+    /// Blocks that the cache may grow by before the next look.
+    growth: AtomicU32,
+    is_tight: AtomicBool,
+    /// What was spare at the last look, less what the cache has taken since.
+    expected_spare: AtomicI64,
+}
+
+impl Pressure {
+    /// A short process that only hits never looks.
+    pub fn start(&self, now: Tick) {
+        self.next_look.store(now.0 + 4 * MILLISECOND, Relaxed);
+    }
+
+    pub fn watch(&self, cache: &Cache, now: Tick) {
+        let due = self.next_look.load(Relaxed);
+        if now.0 >= due
+            && self
+                .next_look
+                .compare_exchange(due, now.0 + 1, Relaxed, Relaxed)
+                .is_ok()
+        {
+            self.look(cache, now);
+        }
+    }
+
+    /// Lends `step` the allowance for up to `wanted` new blocks, and takes back what it leaves.
+    /// `step` may take the cache's lock; the caller must not hold it.
+    pub fn with_growth<T>(
+        &self,
+        cache: &Cache,
+        wanted: u32,
+        step: impl FnOnce(&mut u32) -> T,
+    ) -> T {
+        if self.growth.load(Relaxed) < wanted && !self.is_tight.load(Relaxed) && cache.can_grow() {
+            self.look(cache, Tick::now());
+        }
+        let (Ok(had) | Err(had)) = self.growth.fetch_update(Relaxed, Relaxed, |growth| {
+            Some(growth.saturating_sub(wanted))
+        });
+        let lent = had.min(wanted);
+        let mut left = lent;
+        let result = step(&mut left);
+        self.growth.fetch_add(left, Relaxed);
+        self.expected_spare
+            .fetch_sub(i64::from(lent - left) * cache.block_size() as i64, Relaxed);
+        result
+    }
+
+    /// The segment's folder is full. Until the next look, new blocks replace old ones.
+    pub fn stop_growing(&self) {
+        self.growth.store(0, Relaxed);
+        self.is_tight.store(true, Relaxed);
+    }
+
+    fn look(&self, cache: &Cache, now: Tick) {
+        let headroom = Gauge::of_this_process().headroom();
+        let block_size = cache.block_size() as i64;
+        // A job that has just grown will probably do so again before the next look.
+        let job_growth =
+            (self.expected_spare.swap(headroom.spare(), Relaxed) - headroom.spare()).max(0);
+        let margin = if job_growth > MIN_GRANT * 4 {
+            (2 * job_growth).min(headroom.limit as i64 / 4)
+        } else {
+            0
+        };
+        let spare = headroom.spare() - margin;
+        let grant = (spare / 2).clamp(0, MAX_GRANT);
+        self.growth.store((grant / block_size) as u32, Relaxed);
+        self.is_tight
+            .store(grant < MIN_GRANT.max(block_size), Relaxed);
+        self.next_look.store(
+            now.0 + (spare / BYTES_PER_NANOSECOND).clamp(1, 1000 * MILLISECOND),
+            Relaxed,
+        );
+        // In portions, so that others get the lock in between.
+        let mut owed = (-spare).max(0) / block_size;
+        while owed > 0
+            && let Some(given @ 1..) = cache
+                .lock()
+                .map(|mut locked| locked.give_back(owed.min(1024) as u32))
+        {
+            owed -= i64::from(given);
+            self.expected_spare
+                .fetch_add(i64::from(given) * block_size, Relaxed);
+        }
+    }
+}

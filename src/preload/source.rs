@@ -1,0 +1,269 @@
+//! Where a miss gets its bytes, and whether they may be kept.
+//!
+//! Kept bytes must be no older than the stamp that they are kept under. ctime moves when a write
+//! *starts*, and at a store through `mmap` only if the page was *clean*, so a fill
+//!
+//! 1. waits for the writers under way, and
+//! 2. makes sure that no page of the range is dirty, or about to be by a fault that has moved ctime
+//!    already. Such a fault holds its page in the page cache, so with no page there, there is none.
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pcc_cache::counters::{Buffered, Bypass};
+use pcc_cache::may_be_locked;
+use pcc_cache::settings::Settings;
+use pcc_cache::sys::{Fd, MILLISECOND, syscall};
+use rustix::fs::{self, OFlags, SeekFrom};
+use rustix::mm::{self, MapFlags, ProtFlags};
+
+use crate::descriptor::{Descriptor, proc_path};
+use crate::filesystem::{Filesystem, age_ns};
+use crate::sandbox::{self, Optional};
+
+const PAGE: u64 = 4096;
+pub const SYS_CACHESTAT: i64 = 451;
+/// A page fault gets from moving ctime to dirtying its page well within this.
+const SETTLED: i64 = 100 * MILLISECOND;
+/// Writeback cleans a page within about 35 s, and the next store then moves ctime.
+const SURELY_CLEAN: i64 = 3_600_000 * MILLISECOND;
+
+/// What the kernel's page cache has of a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Residency {
+    Absent,
+    /// All of it, and clean.
+    Clean,
+    /// Some of it, and clean.
+    Mixed,
+    Dirty,
+    /// It may have pages, and they may be dirty.
+    Unknown,
+}
+
+fn cachestat(file: BorrowedFd, bytes: &Range<u64>) -> Option<Residency> {
+    let range = [bytes.start, bytes.end - bytes.start];
+    let mut counts = [0u64; 5];
+    // SAFETY: the kernel reads two words and writes five.
+    unsafe {
+        syscall(
+            SYS_CACHESTAT,
+            [
+                file.as_raw_fd() as usize,
+                &raw const range as usize,
+                &raw mut counts as usize,
+                0,
+                0,
+                0,
+            ],
+        )
+    }
+    .ok()?;
+    Some(match counts {
+        [0, ..] => Residency::Absent,
+        [_, dirty, ..] if dirty > 0 => Residency::Dirty,
+        [cached, ..] if cached >= range[1].div_ceil(PAGE) => Residency::Clean,
+        _ => Residency::Mixed,
+    })
+}
+
+/// How many of the range's pages are resident. A user who may not write the file is told "all".
+fn mincore(file: BorrowedFd, bytes: &Range<u64>) -> Option<u64> {
+    let length = (bytes.end - bytes.start) as usize;
+    let mut pages = [0u8; 1024];
+    let pages = pages.get_mut(..length.div_ceil(PAGE as usize))?;
+    // SAFETY: the mapping is new and never touched, and `pages` has a byte for each of its pages.
+    unsafe {
+        let address = mm::mmap(
+            ptr::null_mut(),
+            length,
+            ProtFlags::empty(),
+            MapFlags::PRIVATE,
+            file,
+            bytes.start,
+        )
+        .ok()?;
+        let result = syscall(
+            libc::SYS_mincore,
+            [
+                address as usize,
+                length,
+                pages.as_mut_ptr() as usize,
+                0,
+                0,
+                0,
+            ],
+        );
+        let _ = mm::munmap(address, length);
+        result.ok()?;
+    }
+    Some(pages.iter().map(|page| u64::from(page & 1)).sum())
+}
+
+fn residency(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64>) -> Residency {
+    let file = descriptor.file();
+    if descriptor.filesystem == Filesystem::Disk
+        && sandbox::allows(settings, Optional::Cachestat)
+        && let Some(residency) = cachestat(file, bytes)
+    {
+        return residency;
+    }
+    match sandbox::allows(settings, Optional::Mincore)
+        .then(|| mincore(file, bytes))
+        .flatten()
+    {
+        Some(0) => Residency::Absent,
+        _ => Residency::Unknown,
+    }
+}
+
+/// Returns once the writes that had begun have ended. Seeking data takes the inode's lock, and past
+/// the end of the file it fails, without moving the offset. (On xfs the read itself waits.)
+fn wait_for_writers(file: BorrowedFd) -> bool {
+    fs::seek(file, SeekFrom::Data(i64::MAX as u64)) == Err(rustix::io::Errno::NXIO)
+}
+
+fn is_single_threaded() -> bool {
+    // SAFETY: the address is null or that of glibc's `__libc_single_threaded`.
+    unsafe {
+        crate::hooks::SINGLE_THREADED
+            .address()
+            .cast::<AtomicU8>()
+            .as_ref()
+    }
+    .is_some_and(|flag| flag.load(Relaxed) != 0)
+}
+
+/// A second descriptor with O_DIRECT, for the length of one fill, if the program cannot notice it.
+///
+/// Closing it would drop the process's POSIX locks on the file, opening it would break a lease, and
+/// another thread could take a lock, or expect its number, meanwhile. Signals are blocked.
+fn open_direct(settings: &Settings, file: BorrowedFd) -> Result<Fd, Buffered> {
+    if !settings.direct {
+        return Err(Buffered::Setting);
+    } else if !is_single_threaded() {
+        return Err(Buffered::Threads);
+    }
+    // SAFETY: the command takes no argument.
+    let lease = || unsafe {
+        syscall(
+            libc::SYS_fcntl,
+            [
+                file.as_raw_fd() as usize,
+                libc::F_GETLEASE as usize,
+                0,
+                0,
+                0,
+                0,
+            ],
+        )
+    };
+    if may_be_locked(file, 0, 0) || lease() != Ok(libc::F_UNLCK as usize) {
+        return Err(Buffered::Locked);
+    }
+    let no_atime = fs::fcntl_getfl(file).map_err(|_| Buffered::Refused)? & OFlags::NOATIME;
+    Fd::open(
+        proc_path(file).path(),
+        OFlags::RDONLY | OFlags::DIRECT | no_atime,
+    )
+    .map_err(|_| Buffered::Refused)
+}
+
+pub enum Source {
+    /// The disk, with O_DIRECT.
+    Direct(Fd),
+    /// The disk, through the page cache, from which the pages are then dropped.
+    Buffered(Buffered),
+    /// The page cache, which has the bytes already and keeps them.
+    Kernel,
+}
+
+pub struct Plan {
+    pub source: Source,
+    /// Whole blocks, but for the file's last.
+    pub bytes: Range<u64>,
+    /// Whether a buffered read would be as safe as the direct one.
+    pub may_buffer: bool,
+}
+
+/// Decides how to get `bytes`, or as long a start of them as can be got in one way.
+///
+/// `is_adopted` says that under `open` coherence the last change was one of our own writes: the pages
+/// that it dirtied are then no sign of a writer that we cannot see.
+pub fn plan(
+    settings: &Settings,
+    descriptor: &Descriptor,
+    mut bytes: Range<u64>,
+    block_size: u64,
+    is_adopted: bool,
+) -> Result<Plan, Bypass> {
+    if !is_adopted
+        && (!descriptor.filesystem.will_show_change(&descriptor.stamp)
+            || !wait_for_writers(descriptor.file()))
+    {
+        return Err(Bypass::Changing);
+    }
+    let residency = loop {
+        let blocks = (bytes.end - bytes.start).div_ceil(block_size);
+        match residency(settings, descriptor, &bytes) {
+            Residency::Mixed | Residency::Dirty if blocks > 1 => {
+                bytes.end = bytes.start + blocks / 2 * block_size
+            }
+            residency => break residency,
+        }
+    };
+    let age = if is_adopted {
+        i64::MAX
+    } else {
+        age_ns(&descriptor.stamp)
+    };
+    let is_recent = |within: i64| (-within..within).contains(&age);
+    let may_buffer = residency != Residency::Unknown || !is_recent(SURELY_CLEAN);
+    let source = match residency {
+        Residency::Dirty if !is_adopted => return Err(Bypass::Dirty),
+        Residency::Clean | Residency::Mixed | Residency::Unknown if is_recent(SETTLED) => {
+            return Err(Bypass::Changing);
+        }
+        Residency::Clean | Residency::Dirty => Source::Kernel,
+        // A direct read would write our own dirty pages out, and read them back.
+        Residency::Unknown if is_adopted => Source::Kernel,
+        // A direct read cleans any dirty page first.
+        Residency::Absent | Residency::Mixed | Residency::Unknown => {
+            match open_direct(settings, descriptor.file()) {
+                Ok(direct) => Source::Direct(direct),
+                Err(reason) if may_buffer => Source::Buffered(reason),
+                Err(_) => return Err(Bypass::Dirty),
+            }
+        }
+    };
+    Ok(Plan {
+        source,
+        bytes,
+        may_buffer,
+    })
+}
+
+/// Starts reading exactly this range into the page cache. A plain read would set off the kernel's own
+/// read-ahead, which knows nothing of the blocks that we hold.
+pub fn request(file: BorrowedFd, bytes: &Range<u64>) {
+    let _ = fs::fadvise(
+        file,
+        bytes.start,
+        std::num::NonZero::new(bytes.end - bytes.start),
+        fs::Advice::WillNeed,
+    );
+}
+
+pub fn drop_pages(file: BorrowedFd, bytes: &Range<u64>) {
+    let length = (bytes.end - bytes.start).next_multiple_of(PAGE);
+    let _ = fs::fadvise(
+        file,
+        bytes.start,
+        std::num::NonZero::new(length),
+        fs::Advice::DontNeed,
+    );
+}

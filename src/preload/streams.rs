@@ -1,0 +1,153 @@
+//! Finding the sequential streams among a thread's reads, and sizing their read-ahead.
+//!
+//! Streams are matched by position and not by descriptor: a database scans one table and probes
+//! another through the same one.
+
+use std::ops::Range;
+
+use pcc_policy::FileId;
+
+use crate::descriptor::Advice;
+
+const STREAMS: usize = 8;
+/// A scan may step over this many blocks: a B-tree's leaves have inner pages between them.
+const MAX_GAP: u32 = 4;
+
+#[derive(Clone, Copy, Default)]
+pub struct Stream {
+    file: FileId,
+    /// The block after the last one read.
+    next: u32,
+    /// Blocks read in order before the current read.
+    run: u32,
+    request: u32,
+    began_at_start: bool,
+    last_used: u32,
+    /// Blocks before this one have been asked for. Zero until the stream misses.
+    pub asked_until: u32,
+    /// The reader's position when a block was last found absent.
+    pub last_miss: u32,
+}
+
+#[derive(Default)]
+pub struct Streams {
+    clock: u32,
+    current: usize,
+    all: [Stream; STREAMS],
+}
+
+impl Stream {
+    #[inline]
+    fn continues(&self, file: FileId, first: u32) -> bool {
+        let gap = if self.run > 2 * MAX_GAP { MAX_GAP } else { 0 };
+        self.file == file && first.wrapping_sub(self.next).wrapping_add(1) <= gap + 1
+    }
+
+    /// How many blocks past the current read are worth having. It grows with the evidence, so that
+    /// what is wasted at a stream's end stays in proportion to what was used.
+    #[inline]
+    pub fn lead(&self, advice: Advice) -> u32 {
+        match advice {
+            Advice::Random => 0,
+            Advice::Sequential => self
+                .run
+                .saturating_add(self.request)
+                .saturating_mul(4)
+                .max(32),
+            // Most files that are read from the start are read to the end.
+            Advice::Normal if self.began_at_start => {
+                self.run.saturating_add(self.request).saturating_mul(3)
+            }
+            Advice::Normal if self.run < 2 * self.request => 0,
+            Advice::Normal => self.run,
+        }
+    }
+
+    /// The block after the current read.
+    #[inline]
+    pub fn next(&self) -> u32 {
+        self.next
+    }
+}
+
+impl Streams {
+    /// Makes the stream that a read belongs to the current one.
+    #[inline]
+    pub fn follow(&mut self, file: FileId, blocks: Range<u32>) {
+        self.clock = self.clock.wrapping_add(1);
+        if !self.current().continues(file, blocks.start) {
+            self.switch(file, blocks.start);
+        }
+        let clock = self.clock;
+        let stream = self.current();
+        if blocks.end > stream.next {
+            stream.run = stream.run.saturating_add(stream.request);
+            stream.request = blocks.end - blocks.start.max(stream.next);
+            stream.next = blocks.end;
+        }
+        stream.last_used = clock;
+    }
+
+    fn switch(&mut self, file: FileId, first: u32) {
+        self.current = self
+            .all
+            .iter()
+            .position(|stream| stream.continues(file, first))
+            .unwrap_or_else(|| {
+                // A long stream outlasts the random reads between its own.
+                let staleness = |stream: &Stream| {
+                    i64::from(self.clock.wrapping_sub(stream.last_used))
+                        - i64::from(stream.run.min(256) * 16)
+                };
+                let stalest = (0..STREAMS)
+                    .max_by_key(|&place| staleness(&self.all[place]))
+                    .unwrap_or(0);
+                self.all[stalest] = Stream {
+                    file,
+                    next: first,
+                    began_at_start: first == 0,
+                    ..Stream::default()
+                };
+                stalest
+            });
+    }
+
+    #[inline]
+    pub fn current(&mut self) -> &mut Stream {
+        &mut self.all[self.current % STREAMS]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lead_after(streams: &mut Streams, block: u32) -> u32 {
+        streams.follow(FileId(1), block..block + 1);
+        streams.current().lead(Advice::Normal)
+    }
+
+    #[test]
+    fn scattered_reads_get_no_read_ahead_and_do_not_hide_a_scan_between_them() {
+        let mut streams = Streams::default();
+        for step in 0..100 {
+            assert_eq!(
+                lead_after(&mut streams, 500 + step),
+                if step < 2 { 0 } else { step }
+            );
+            for probe in 0..5 {
+                assert_eq!(
+                    lead_after(&mut streams, 10_000 + (step * 5 + probe) * 37),
+                    0
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn small_reads_within_a_block_do_not_lengthen_the_run() {
+        let mut streams = Streams::default();
+        assert!((0..50).all(|_| lead_after(&mut streams, 0) == 3));
+        assert_eq!(lead_after(&mut streams, 1), 6);
+    }
+}

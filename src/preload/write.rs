@@ -1,0 +1,247 @@
+//! Calls that change a file. They go to the kernel as they are; the cache is only told.
+//!
+//! `strict` readers see every change by its ctime, so nothing is told until somebody uses `open`
+//! coherence on the cache.
+
+use std::ops::Range;
+
+use libc::iovec;
+use pcc_cache::sys::Tick;
+use pcc_cache::{Cache, FileKey};
+use rustix::fs::{SeekFrom, seek};
+
+use crate::config;
+use crate::descriptor::{Asker, Descriptor, Kind};
+use crate::hooks::without_cancellation;
+use crate::process::Process;
+use crate::shelter::BlockedSignals;
+use crate::target::read_vectors;
+use crate::thread::{Mark, Thread};
+
+/// What a call is about to do to a file.
+#[derive(Clone, Copy)]
+pub enum Change {
+    WriteAt {
+        offset: u64,
+        length: u64,
+    },
+    /// A write at the file offset.
+    Write {
+        length: u64,
+    },
+    Append,
+    Resize {
+        size: u64,
+    },
+    /// Anything from this byte on may change. `u64::MAX` is for a call that changes no data.
+    From {
+        offset: u64,
+    },
+}
+
+/// The calling thread, for telling the cache about files.
+#[derive(Clone, Copy)]
+pub struct Teller {
+    thread: &'static Thread,
+    process: &'static Process,
+}
+
+impl Teller {
+    #[inline]
+    pub fn get() -> Option<Self> {
+        Some(Self {
+            thread: Thread::current()?,
+            process: Process::get()?,
+        })
+    }
+
+    /// What the number names, if that is a file that may be cached. Works in a signal handler too.
+    #[inline]
+    pub fn file(self, number: i32) -> Option<Descriptor> {
+        let asker = Asker {
+            settings: config::active()?,
+            process: self.process,
+            shelter: &self.thread.shelter,
+            now: Tick::now(),
+        };
+        let is_file = |descriptor: &Descriptor| descriptor.kind == Kind::File;
+        match self.thread.enter(&mut Mark::default()) {
+            Some(mut context) => context
+                .state
+                .descriptors
+                .look_up(number, &asker)
+                .map(|(record, _)| &*record)
+                .filter(|record| is_file(record))
+                .copied(),
+            None => Descriptor::once(number, &asker).filter(is_file),
+        }
+    }
+
+    /// The cache, if there is one.
+    pub fn cache(self) -> Option<&'static Cache> {
+        Some(
+            &self
+                .process
+                .attachment(config::active()?, &self.thread.shelter, Tick::now(), false)?
+                .cache,
+        )
+    }
+
+    pub fn forget(self, key: FileKey) {
+        if let Some(cache) = self.cache().filter(|cache| cache.known(key).is_some()) {
+            self.thread.shelter.run(|| cache.forget(key));
+        }
+    }
+
+    /// Gives up the blocks that lie wholly in a range. The file has not changed, so this may fail.
+    pub fn evict(self, key: FileKey, bytes: Range<u64>) {
+        let Some(cache) = self.cache().filter(|cache| cache.known(key).is_some()) else {
+            return;
+        };
+        let size = cache.block_size() as u64;
+        let [first, end] = [bytes.start.div_ceil(size), bytes.end / size]
+            .map(|block| block.min(u32::MAX.into()) as u32);
+        if first < end {
+            self.thread.shelter.run(|| {
+                cache
+                    .lock()
+                    .map(|mut locked| locked.forget_blocks(key, (first, end - 1)))
+            });
+        }
+    }
+
+    /// Stores through a shared mapping of the file will reach no hook.
+    pub fn mark_mapped(self, key: FileKey) {
+        let Some(settings) = config::active() else {
+            return;
+        };
+        // The mapping may outlast any number of later readers, so the mark needs a cache to be in.
+        let create = config::is_open_coherence();
+        if let Some(attachment) =
+            self.process
+                .attachment(settings, &self.thread.shelter, Tick::now(), create)
+        {
+            self.thread
+                .shelter
+                .run(|| attachment.cache.mark_mapped(key));
+        }
+    }
+
+    /// Runs a call between the two halves of the protocol of `open` coherence.
+    fn announced(
+        self,
+        cache: &Cache,
+        descriptor: &Descriptor,
+        change: Change,
+        real: impl FnOnce() -> isize,
+    ) -> (isize, bool) {
+        // Neither a handler's `siglongjmp` nor a cancellation may come between the halves.
+        let Some(signals) = BlockedSignals::new() else {
+            return (real(), false);
+        };
+        let (file, shelter) = (descriptor.file(), &self.thread.shelter);
+        let position = || seek(file, SeekFrom::Current(0)).ok();
+        let begin = || {
+            // Only a block that the policy has is brought up to date, and databases write what they have just read.
+            if let Some(mut context) = self
+                .thread
+                .enter(&mut Mark::default())
+                .filter(|context| !context.state.batch.is_empty())
+            {
+                context.flush(true);
+            }
+            let stamp = descriptor
+                .look()
+                .filter(|stamp| stamp.key == descriptor.stamp.key)?;
+            let span = |offset: u64, length| Some(offset..offset.saturating_add(length));
+            let bytes = match change {
+                Change::WriteAt { .. } | Change::Write { .. } if descriptor.is_appending => {
+                    span(stamp.size, u64::MAX)
+                }
+                Change::WriteAt { offset, length } => span(offset, length),
+                Change::Write { length } => span(position()?, length),
+                Change::Append => span(stamp.size, u64::MAX),
+                Change::Resize { size } => span(size.min(stamp.size), u64::MAX),
+                Change::From { offset } => span(offset, u64::MAX),
+            }?;
+            Some((
+                cache.begin_write(&stamp, bytes.clone(), || descriptor.look())?,
+                bytes,
+            ))
+        };
+        let Some((writing, bytes)) = shelter.run_blocked(&signals, begin).flatten() else {
+            return (real(), false);
+        };
+        let result = without_cancellation(real);
+        let finish = || {
+            let has_known_place = bytes.end != u64::MAX;
+            let written = bytes.start
+                ..bytes.start
+                    + if has_known_place {
+                        result.max(0) as u64
+                    } else {
+                        0
+                    };
+            // Somebody who shares the offset may have moved it, and the write with it.
+            let has_moved = has_known_place
+                && matches!(change, Change::Write { .. })
+                && position() != Some(written.end);
+            let look = || descriptor.look().filter(|_| !has_moved);
+            // The program's buffer will not do: another thread may have changed it since.
+            writing.finish(written, look, |offset, buffer| {
+                !descriptor.is_direct && read_back(descriptor, offset, buffer)
+            });
+        };
+        (result, shelter.run_blocked(&signals, finish).is_some())
+    }
+}
+
+#[allow(unsafe_code)]
+fn read_back(descriptor: &Descriptor, offset: u64, buffer: &mut [u8]) -> bool {
+    let part = iovec {
+        iov_base: buffer.as_mut_ptr().cast(),
+        iov_len: buffer.len(),
+    };
+    // SAFETY: the part is `buffer`.
+    unsafe {
+        read_vectors(descriptor.file(), &[part], offset, libc::RWF_NOWAIT) == Ok(buffer.len())
+    }
+}
+
+/// Makes a call that changes a file and cannot block for long.
+#[inline]
+pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isize {
+    let Some(teller) = Teller::get() else {
+        return real();
+    };
+    let Some(descriptor) = teller
+        .file(number)
+        .filter(|descriptor| descriptor.is_writable)
+    else {
+        return real();
+    };
+    let before = teller.cache().filter(|cache| cache.has_open_users());
+    let (result, is_told) = match before {
+        Some(cache) => teller.announced(cache, &descriptor, change, real),
+        None => (real(), false),
+    };
+    // The cache may have been replaced, or got its first `open` user, during the call. And a direct
+    // write is the one kind that a fill cannot wait for.
+    if let Some(cache) = teller
+        .cache()
+        .filter(|cache| cache.has_open_users() || descriptor.is_direct)
+        && !(is_told && before.is_some_and(|before| std::ptr::eq(before, cache)))
+    {
+        teller.forget(descriptor.stamp.key);
+    }
+    result
+}
+
+/// After a call that has changed a file in some other way.
+pub fn changed(number: i32) {
+    if let Some(teller) = Teller::get()
+        && let Some(descriptor) = teller.file(number)
+    {
+        teller.forget(descriptor.stamp.key);
+    }
+}
