@@ -6,7 +6,7 @@
 
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{FileDetector, Partitions, Record, SignatureDetector};
+use crate::partitioned::{Additions, FileDetector, Partitions, Record, SignatureDetector};
 use crate::registry::Algorithm;
 use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
 
@@ -48,7 +48,7 @@ impl<'a> Algorithm<'a> for Hybrid<'a> {
                 &mut tables,
                 records,
                 signatures + sequences,
-                false,
+                Additions::Ageing,
             )?,
         })
     }

@@ -3,16 +3,20 @@
 #[cfg(feature = "baselines")]
 pub mod baselines;
 mod config;
+mod dear;
 mod directory;
+mod gain;
 mod hybrid;
 mod list;
 mod lru;
 mod math;
 mod memory;
 mod partitioned;
+mod patience;
 mod pcc;
 mod registry;
 mod samples;
+mod sites;
 mod ubm;
 mod units;
 mod vec_cache;

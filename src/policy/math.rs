@@ -16,6 +16,11 @@ impl Tick {
         *self
     }
 
+    /// Bits that look random, and are the same in every run.
+    pub fn random(self) -> u32 {
+        (mix(self.0.into()) >> 32) as u32
+    }
+
     pub fn since(self, earlier: Tick) -> u32 {
         self.0.wrapping_sub(earlier.0)
     }

@@ -4,7 +4,7 @@
 
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{Partitions, Record, SignatureDetector};
+use crate::partitioned::{Additions, Partitions, Record, SignatureDetector};
 use crate::registry::Algorithm;
 use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
 
@@ -25,9 +25,14 @@ impl<'a> Algorithm<'a> for Pcc<'a> {
     #[inline]
     fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
         let (queues, guarded) = (SignatureDetector::queues(config), config.params.guard != 0);
+        let additions = if guarded {
+            Additions::Guard
+        } else {
+            Additions::None
+        };
         Ok(Pcc {
             by_signature: SignatureDetector::open(config, &mut tables, guarded)?,
-            partitions: Partitions::open(config, &mut tables, records, queues, guarded)?,
+            partitions: Partitions::open(config, &mut tables, records, queues, additions)?,
         })
     }
 

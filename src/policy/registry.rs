@@ -79,9 +79,9 @@ macro_rules! registry {
 registry! {
     Pcc = 1, "pcc", pcc::Pcc;
     Ubm = 2, "ubm", ubm::Ubm;
-    Dear = 3, "dear", lru::Lru;
+    Dear = 3, "dear", dear::Dear;
     Hybrid = 4, "hybrid", hybrid::Hybrid;
-    Gain = 5, "gain", lru::Lru;
+    Gain = 5, "gain", gain::Gain;
     Lru = 6, "lru", lru::Lru;
 }
 

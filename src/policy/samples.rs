@@ -1,30 +1,22 @@
 //! References that are followed until their block is used again, cached or not: PCC's block table.
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Pod;
 
-use crate::math::{BlockKey, Tick, mix, scale};
+use crate::math::{BlockKey, Tick, scale};
 use crate::memory::{At, Carver, Checked};
 
 const WAYS: usize = 4;
 
-#[repr(C)]
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
-pub(crate) struct Sample {
-    pub key: BlockKey,
-    pub time: Tick,
-    /// The table entry that the outcome is credited to.
-    pub owner: u16,
-    /// The policy's own.
-    pub note: u16,
+pub(crate) trait Sample: Pod {
+    /// [`BlockKey::NONE`] in an empty place.
+    fn key(&self) -> BlockKey;
 }
 
-pub(crate) struct Samples<'a> {
-    sets: &'a mut [[Sample; WAYS]],
+pub(crate) struct Samples<'a, S> {
+    sets: &'a mut [[S; WAYS]],
 }
 
-impl<'a> Samples<'a> {
-    pub const ENTRY_BYTES: usize = size_of::<Sample>();
-
+impl<'a, S: Sample> Samples<'a, S> {
     /// The nearest usable capacity that is at most `wanted`, or one set.
     pub fn capacity(wanted: usize) -> usize {
         (wanted / WAYS).max(1) * WAYS
@@ -37,27 +29,31 @@ impl<'a> Samples<'a> {
         })
     }
 
-    fn set_of(&mut self, key: BlockKey) -> Checked<&mut [Sample; WAYS]> {
-        self.sets.at_mut(scale(key.0, self.sets.len()))
+    pub fn as_mut_slice(&mut self) -> &mut [S] {
+        self.sets.as_flattened_mut()
     }
 
     /// Removes and returns the block's sample.
     #[inline]
-    pub fn take(&mut self, key: BlockKey) -> Checked<Option<Sample>> {
+    pub fn take(&mut self, key: BlockKey) -> Checked<Option<S>> {
         let found = self
             .set_of(key)?
             .iter_mut()
-            .find(|sample| sample.key == key);
-        Ok(found.map(std::mem::take))
+            .find(|sample| sample.key() == key);
+        Ok(found.map(|sample| std::mem::replace(sample, S::zeroed())))
     }
 
     /// Adds a sample and returns the one that made room for it. That one is picked at random:
     /// dropping the oldest would hide every loop that is longer than the table.
-    pub fn insert(&mut self, sample: Sample) -> Checked<Option<Sample>> {
-        let set = self.set_of(sample.key)?;
-        let way = (set.iter().position(|way| way.key == BlockKey::NONE))
-            .unwrap_or_else(|| scale((mix(sample.time.0.into()) >> 32) as u32, WAYS) as usize);
+    pub fn insert(&mut self, sample: S, now: Tick) -> Checked<Option<S>> {
+        let set = self.set_of(sample.key())?;
+        let free = set.iter().position(|way| way.key() == BlockKey::NONE);
+        let way = free.unwrap_or_else(|| scale(now.random(), WAYS) as usize);
         let displaced = std::mem::replace(&mut set[way], sample);
-        Ok((displaced.key != BlockKey::NONE).then_some(displaced))
+        Ok(free.is_none().then_some(displaced))
+    }
+
+    fn set_of(&mut self, key: BlockKey) -> Checked<&mut [S; WAYS]> {
+        self.sets.at_mut(scale(key.0, self.sets.len()))
     }
 }

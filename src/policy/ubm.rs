@@ -5,9 +5,12 @@
 
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{FileDetector, Partitions, Placement, Record};
+use crate::partitioned::{Additions, FileDetector, Partitions, Placement, Record};
 use crate::registry::Algorithm;
 use crate::{Class, Config, Reference, Slot};
+
+/// The part of the budget that the ghosts and runs leave for sequences.
+const SEQUENCES_PERCENT: usize = 72;
 
 /// Blocks outside every sequence count as this queue's, and never enter it.
 const NO_SEQUENCE: u32 = 0;
@@ -18,7 +21,7 @@ pub(crate) struct Ubm<'a> {
 }
 
 fn sequences(config: &Config) -> usize {
-    FileDetector::queues(config, 72)
+    FileDetector::queues(config, SEQUENCES_PERCENT)
 }
 
 impl<'a> Algorithm<'a> for Ubm<'a> {
@@ -37,7 +40,7 @@ impl<'a> Algorithm<'a> for Ubm<'a> {
                 &mut tables,
                 records,
                 1 + sequences(config),
-                false,
+                Additions::Ageing,
             )?,
         })
     }

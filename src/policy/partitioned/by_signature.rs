@@ -1,149 +1,85 @@
-//! PCC's classification by call site (Gniady, Butt and Hu, sections 4.1 and 4.2), and the guard.
+//! PCC's classification by call site, with its block sampling (Gniady, Butt and Hu, section 4.2).
 //!
-//! A sampled reference adds to its signature's Seq. When the block is used again, that count
-//! moves to Loop, and the time between the two uses enters the period.
+//! The guard is ours. As published, a signature that rereads is looping and gets MRU, even if most
+//! of its blocks come back at once. With the guard such a *mixed* signature is classed other. Its
+//! blocks pass through that partition's LRU list and only then join its queue, so marginal gain
+//! decides how much of the cache runs LRU for it and how much MRU.
 
 use bytemuck::{Pod, Zeroable};
 
+use super::partitions::PROBATION_PARTS;
 use super::queues::Outlook;
 use super::{Partitions, Placement, Record};
-use crate::directory::Directory;
 use crate::math::{BlockKey, Tick, average};
 use crate::memory::{At, Carver, Checked};
 use crate::samples::{Sample, Samples};
+use crate::sites::{Rules, Site, Sites};
 use crate::{Class, Config, Learned, Signature, SignatureInfo};
 
-/// The most that [`Record`] has bits for is 8,192.
-const MOST_SIGNATURES: usize = 2048;
-/// The unit of `Site::early_share`.
-const WHOLE: u32 = 1 << 16;
+/// An entry of the paper's block table.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct BlockSample {
+    key: BlockKey,
+    time: Tick,
+    site: u32,
+}
 
-/// An entry of the paper's PC table.
+impl Sample for BlockSample {
+    fn key(&self) -> BlockKey {
+        self.key
+    }
+}
+
+/// The guard's count of the reuses that a signature's queue is there for: those that the other
+/// partition did not catch.
 #[repr(C)]
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
-struct Site {
-    references: u64,
-    hits: u64,
-    seq_count: u32,
-    loop_count: u32,
+struct LateReuses {
+    count: u32,
     period: u32,
-    until_sample: u32,
-    /// Samples older than this belong to the entry's previous signature.
-    born: Tick,
-    resident: u32,
-    /// The guard: the share of recent reuses that came long before the period was up,
-    early_share: u32,
-    /// and a fading maximum of the reuse times.
-    longest: u32,
-    late_period: u32,
-    late_count: u32,
-}
-
-#[derive(Clone, Copy)]
-struct Rules {
-    threshold: u32,
-    sampling_period: u32,
-    slots: u32,
-    guarded: bool,
-}
-
-impl Site {
-    fn published_class(&self, rules: Rules) -> Class {
-        if self.loop_count > self.seq_count {
-            Class::Looping
-        } else if self.seq_count >= rules.threshold {
-            Class::Sequential
-        } else {
-            Class::Other
-        }
-    }
-
-    fn class(&self, rules: Rules) -> Class {
-        match rules.guarded && self.is_mixed() {
-            true => Class::Other,
-            false => self.published_class(rules),
-        }
-    }
-
-    fn is_mixed(&self) -> bool {
-        self.early_share > WHOLE / 16
-    }
-
-    fn note_reuse(&mut self, time: u32, rules: Rules, in_other: bool) {
-        self.seq_count = self.seq_count.saturating_sub(rules.sampling_period);
-        self.loop_count = self.loop_count.saturating_add(rules.sampling_period);
-        let reuses = self.loop_count / rules.sampling_period;
-        self.period = average(self.period, time, reuses.min(8));
-        self.longest = time.max(self.longest - self.longest / 256);
-        let is_early = time / 2 < rules.slots
-            && (time < self.period / 2
-                || self.loop_count < self.seq_count && time < self.seq_count / 2);
-        self.early_share = average(self.early_share.max(1), u32::from(is_early) * WHOLE, 32);
-        if !(in_other && self.is_mixed()) {
-            self.late_count = self.late_count.saturating_add(rules.sampling_period);
-            self.late_period = average(
-                self.late_period,
-                time,
-                (self.late_count / rules.sampling_period).min(32),
-            );
-        }
-    }
-
-    fn outlook(&self, rules: Rules) -> Outlook {
-        let overdue = self.longest.saturating_add(self.longest / 2);
-        let period = if rules.guarded && self.late_count > 0 {
-            // Only some blocks come back, and the others are held for nothing.
-            let followed = u64::from(self.seq_count) + u64::from(self.late_count);
-            let held =
-                u64::from(self.late_period).saturating_mul(followed) / u64::from(self.late_count);
-            u32::try_from(held).unwrap_or(u32::MAX)
-        } else if self.published_class(rules) == Class::Looping {
-            self.period
-        } else {
-            0
-        };
-        Outlook { period, overdue }
-    }
 }
 
 pub(crate) struct SignatureDetector<'a> {
-    directory: Directory<'a>,
-    sites: &'a mut [Site],
-    samples: Samples<'a>,
-    rules: Rules,
+    sites: Sites<'a>,
+    late: &'a mut [LateReuses],
+    samples: Samples<'a, BlockSample>,
 }
+
+const LATE_PERIOD_SAMPLES: u32 = 32;
+const SITE_BYTES: usize = Sites::ENTRY_BYTES + size_of::<LateReuses>();
 
 impl<'a> SignatureDetector<'a> {
     /// The table's entries. Each has the queue of the same index.
     pub fn queues(config: &Config) -> usize {
-        let entry_bytes = Directory::ENTRY_BYTES + size_of::<Site>() + Partitions::QUEUE_BYTES;
-        Directory::capacity(config.entries(30, entry_bytes).min(MOST_SIGNATURES))
+        Sites::capacity(config.entries(30, SITE_BYTES + Partitions::QUEUE_BYTES))
     }
 
     /// Enough to follow a loop of some sixteen times the cache, where the budget allows.
     fn samples(config: &Config) -> usize {
         let wanted =
             (config.slots as usize * 16 / config.params.sampling_period.max(1) as usize).max(1024);
-        Samples::capacity(wanted.min(config.entries(25, Samples::ENTRY_BYTES)))
+        Samples::<BlockSample>::capacity(wanted.min(config.entries(25, size_of::<BlockSample>())))
     }
 
     pub fn bytes(config: &Config) -> usize {
-        Self::queues(config) * (Directory::ENTRY_BYTES + size_of::<Site>())
-            + Self::samples(config) * Samples::ENTRY_BYTES
+        Self::queues(config) * SITE_BYTES + Self::samples(config) * size_of::<BlockSample>()
     }
 
     #[inline]
     pub fn open(config: &Config, tables: &mut Carver<'a>, guarded: bool) -> Checked<Self> {
+        // The guard must judge a signature before it has filled even a tiny cache.
+        let longest_gap = if guarded { config.slots / 64 } else { u32::MAX };
+        let rules = Rules {
+            threshold: config.params.threshold,
+            sampling_period: config.params.sampling_period.min(longest_gap).max(1),
+            slots: config.slots,
+            guarded,
+        };
         Ok(SignatureDetector {
-            directory: Directory::open(tables, Self::queues(config))?,
-            sites: tables.many(Self::queues(config))?,
+            sites: Sites::open(tables, Self::queues(config), rules)?,
+            late: tables.many(Self::queues(config))?,
             samples: Samples::open(tables, Self::samples(config))?,
-            rules: Rules {
-                threshold: config.params.threshold,
-                sampling_period: config.params.sampling_period.max(1),
-                slots: config.slots,
-                guarded,
-            },
         })
     }
 
@@ -159,23 +95,32 @@ impl<'a> SignatureDetector<'a> {
         if found.may_be_sampled()
             && let Some(sample) = self.samples.take(key)?
         {
-            self.credit_reuse(sample, partitions, found.is_in_other())?;
+            self.credit_reuse(sample, found.is_in_other(), partitions)?;
         }
         if found.is_tracked() {
             self.note_departure(found)?;
         }
-        let (rules, index) = (self.rules, self.enter(signature, partitions)?);
-        let site = self.sites.at_mut(index)?;
-        site.references = site.references.wrapping_add(1);
-        site.hits = site.hits.wrapping_add(found.is_tracked().into());
-        site.resident = site.resident.wrapping_add(1);
+        let (rules, index) = (self.sites.rules, self.enter(signature, partitions)?);
+        let site = self.sites.get_mut(index)?;
+        site.note_reference(found.is_tracked());
         let class = site.class(rules);
         let is_young = rules.guarded
             && class == Class::Sequential
-            && site.references < u64::from(rules.slots / 32);
+            && site.references < u64::from(rules.slots / PROBATION_PARTS);
         let sampled = site.until_sample == 0;
         if sampled {
-            self.take_sample(index, key, partitions)?;
+            site.until_sample = rules.sampling_period - 1;
+            site.note_sample(rules);
+            let now = partitions.now();
+            self.samples.insert(
+                BlockSample {
+                    key,
+                    time: now,
+                    site: index,
+                },
+                now,
+            )?;
+            self.publish(index, partitions)?;
         } else {
             site.until_sample -= 1;
         }
@@ -190,92 +135,14 @@ impl<'a> SignatureDetector<'a> {
         ))
     }
 
-    /// The block has left the cache, or is about to get a new signature.
+    /// The block has left the cache, or is being used again.
     #[inline]
     pub fn note_departure(&mut self, record: &Record) -> Checked<()> {
-        let site = self.sites.at_mut(record.signature())?;
-        site.resident = site.resident.wrapping_sub(1);
-        Ok(())
-    }
-
-    /// A signature that takes over an entry takes over its cached blocks too, which then age out.
-    #[inline]
-    fn enter(&mut self, signature: Signature, partitions: &mut Partitions) -> Checked<u32> {
-        let entry = self.directory.enter(signature.0, partitions.now())?;
-        if entry.is_new {
-            let site = self.sites.at_mut(entry.index)?;
-            *site = Site {
-                born: partitions.now(),
-                resident: site.resident,
-                ..Site::default()
-            };
-            partitions.set_outlook(entry.index, Outlook::SEQUENTIAL)?;
-        }
-        Ok(entry.index)
-    }
-
-    fn take_sample(
-        &mut self,
-        index: u32,
-        key: BlockKey,
-        partitions: &mut Partitions,
-    ) -> Checked<()> {
-        let site = self.sites.at_mut(index)?;
-        site.until_sample = self.rules.sampling_period - 1;
-        site.seq_count = site.seq_count.saturating_add(self.rules.sampling_period);
-        // Halving keeps the verdict, and lets a long-lived signature change its ways.
-        if site.seq_count.max(site.loop_count) / 32
-            > self.rules.slots.max(self.rules.threshold).min(1 << 26)
-        {
-            site.seq_count /= 2;
-            site.loop_count /= 2;
-            site.late_count /= 2;
-        }
-        self.samples.insert(Sample {
-            key,
-            time: partitions.now(),
-            owner: index as u16,
-            note: 0,
-        })?;
-        partitions.set_outlook(index, site.outlook(self.rules))
-    }
-
-    fn credit_reuse(
-        &mut self,
-        sample: Sample,
-        partitions: &mut Partitions,
-        in_other: bool,
-    ) -> Checked<()> {
-        let (now, index) = (partitions.now(), sample.owner.into());
-        let (site, time) = (self.sites.at_mut(index)?, now.since(sample.time));
-        partitions.note_reuse(time);
-        if time > now.since(site.born) {
-            return Ok(());
-        }
-        site.note_reuse(time, self.rules, in_other);
-        partitions.set_outlook(index, site.outlook(self.rules))
+        self.sites.note_departure(record.signature())
     }
 
     pub fn signatures(&self, each: &mut dyn FnMut(SignatureInfo)) {
-        for (index, name) in self.directory.iter() {
-            let Ok(site) = self.sites.at(index) else {
-                return;
-            };
-            let class = site.class(self.rules);
-            each(SignatureInfo {
-                signature: Signature(name),
-                class,
-                period: (class == Class::Looping).then_some(site.period.into()),
-                references: site.references,
-                hits: site.hits,
-                resident: site.resident,
-                learned: Learned {
-                    seq_count: site.seq_count.into(),
-                    loop_count: site.loop_count.into(),
-                    period: site.period.into(),
-                },
-            });
-        }
+        self.sites.describe(each);
     }
 
     pub fn teach(
@@ -285,14 +152,81 @@ impl<'a> SignatureDetector<'a> {
         partitions: &mut Partitions,
     ) -> Checked<()> {
         let index = self.enter(signature, partitions)?;
-        let site = self.sites.at_mut(index)?;
-        let excess_bits =
-            32u32.saturating_sub((learned.seq_count | learned.loop_count).leading_zeros());
-        site.seq_count = (learned.seq_count >> excess_bits) as u32;
-        site.loop_count = (learned.loop_count >> excess_bits) as u32;
-        site.period = u32::try_from(learned.period).unwrap_or(u32::MAX);
-        (site.longest, site.late_period, site.late_count) =
-            (site.period, site.period, site.loop_count);
-        partitions.set_outlook(index, site.outlook(self.rules))
+        let site = self.sites.get_mut(index)?;
+        site.learn(learned);
+        *self.late.at_mut(index)? = LateReuses {
+            count: site.loop_count,
+            period: site.period,
+        };
+        self.publish(index, partitions)
+    }
+
+    #[inline]
+    fn enter(&mut self, signature: Signature, partitions: &mut Partitions) -> Checked<u32> {
+        let entry = self.sites.enter(signature, partitions.now())?;
+        if entry.is_new {
+            *self.late.at_mut(entry.index)? = LateReuses::default();
+        }
+        Ok(entry.index)
+    }
+
+    fn credit_reuse(
+        &mut self,
+        sample: BlockSample,
+        was_in_other: bool,
+        partitions: &mut Partitions,
+    ) -> Checked<()> {
+        let (now, rules) = (partitions.now(), self.sites.rules);
+        let time = now.since(sample.time);
+        partitions.note_reuse(time);
+        let Some(site) = self.sites.unchanged_since(sample.site, sample.time, now)? else {
+            return Ok(());
+        };
+        site.note_reuse(time, rules);
+        if !(was_in_other && site.is_mixed()) {
+            let late = self.late.at_mut(sample.site)?;
+            late.count = late
+                .count
+                .saturating_add(rules.sampling_period)
+                .min(site.loop_count);
+            late.period = average(
+                late.period,
+                time,
+                (late.count / rules.sampling_period).min(LATE_PERIOD_SAMPLES),
+            );
+        }
+        self.publish(sample.site, partitions)
+    }
+
+    /// Tells the partitions what the signature's queue is worth now.
+    fn publish(&mut self, index: u32, partitions: &mut Partitions) -> Checked<()> {
+        let rules = self.sites.rules;
+        partitions.set_outlook(
+            index,
+            outlook(self.sites.get_mut(index)?, *self.late.at(index)?, rules),
+        )
+    }
+}
+
+fn outlook(site: &Site, late: LateReuses, rules: Rules) -> Outlook {
+    let period = if rules.guarded && late.count > 0 {
+        // Where reuse times vary, it is the blocks with long ones that fill the queue.
+        let wait = if site.is_mixed() {
+            late.period.max(site.longest / 2)
+        } else {
+            late.period
+        };
+        // Only some blocks come back, and the others are held for nothing.
+        let followed = u64::from(site.seq_count) + u64::from(late.count);
+        let held = u64::from(wait).saturating_mul(followed) / u64::from(late.count);
+        u32::try_from(held).unwrap_or(u32::MAX)
+    } else if site.class(rules) == Class::Looping {
+        site.period
+    } else {
+        0
+    };
+    Outlook {
+        period,
+        overdue: site.longest.saturating_add(site.longest / 2),
     }
 }

@@ -41,10 +41,10 @@ pub(super) struct Ghosts<'a> {
 
 impl<'a> Ghosts<'a> {
     fn reach(config: &Config) -> u32 {
-        (config.slots / 8).max(4)
+        (config.slots / 4).max(4)
     }
 
-    /// Ghosts overwrite each other on a collision; with four places each, about a tenth are lost.
+    /// Ghosts overwrite each other on a collision, so each gets several places.
     fn capacity(config: &Config) -> usize {
         (Self::reach(config) as usize * 4)
             .min(config.entries(15, size_of::<Ghost>()))
@@ -61,7 +61,7 @@ impl<'a> Ghosts<'a> {
             counts: tables.one()?,
             ghosts: tables.many(Self::capacity(config))?,
             reach: Self::reach(config),
-            memory: config.slots.saturating_mul(4).max(1024),
+            memory: config.slots.saturating_mul(16).max(1024),
         })
     }
 

@@ -8,4 +8,4 @@ mod queues;
 
 pub(crate) use by_file::FileDetector;
 pub(crate) use by_signature::SignatureDetector;
-pub(crate) use partitions::{Partitions, Placement, Record};
+pub(crate) use partitions::{Additions, Partitions, Placement, Record};

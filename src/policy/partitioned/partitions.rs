@@ -4,8 +4,7 @@
 //! per period. The other partition is an LRU list whose gain is measured. Whichever of the
 //! last two gains less gives up a block.
 //!
-//! The papers' caches end with their workloads, and this one does not. So before all that, a
-//! stale block goes: see [`Partitions::is_stale`].
+//! Before all that, a stale block goes: see [`Partitions::is_stale`].
 
 use bytemuck::{Pod, Zeroable};
 
@@ -14,6 +13,7 @@ use super::queues::{Outlook, Queue, Queues};
 use crate::list::{Links, List, node};
 use crate::math::{BlockKey, Tick, mix, scale};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};
+use crate::patience::Patience;
 use crate::{Config, ProcessId, Slot};
 
 #[repr(C)]
@@ -27,6 +27,13 @@ pub(crate) struct Record {
     state: u16,
 }
 node!(Record);
+
+/// With the guard, new signatures may hold one part in this many of the cache on trust.
+pub(super) const PROBATION_PARTS: u32 = 32;
+/// With the guard, a sequential block is priced as a loop of this many times the patience.
+const FIRST_PASS_PERIODS: f32 = 16.0;
+/// Past this many times the patience, a block is stale whatever its process is doing.
+const LAST_CHANCE: u32 = 32;
 
 const TRACKED: u16 = 1 << 15;
 const IN_OTHER: u16 = 1 << 14;
@@ -55,6 +62,16 @@ impl Record {
     }
 }
 
+/// What is added to the papers' allocation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Additions {
+    None,
+    /// Stale blocks go first.
+    Ageing,
+    /// Also, a block that leaves the other partition moves on to its queue.
+    Guard,
+}
+
 /// Where a detector wants a block.
 #[derive(Clone, Copy)]
 pub(crate) struct Placement {
@@ -74,9 +91,7 @@ struct Header {
     process: u32,
     /// The slot whose queue is checked next for stale blocks.
     suspect: u32,
-    /// A fading maximum of the reuse times that the detectors report.
-    longest_reuse: u32,
-    longest_reuse_at: Tick,
+    patience: Patience,
 }
 
 pub(crate) struct Partitions<'a> {
@@ -85,6 +100,7 @@ pub(crate) struct Partitions<'a> {
     ghosts: Ghosts<'a>,
     records: &'a mut [Record],
     slots: u32,
+    ages: bool,
     guarded: bool,
 }
 
@@ -95,14 +111,13 @@ impl<'a> Partitions<'a> {
         size_of::<Header>() + Queues::bytes(queues) + Ghosts::bytes(config)
     }
 
-    /// If `guarded`, a block that leaves the other partition moves on to its queue.
     #[inline]
     pub fn open(
         config: &Config,
         tables: &mut Carver<'a>,
         records: &'a mut [Record],
         queues: usize,
-        guarded: bool,
+        additions: Additions,
     ) -> Checked<Self> {
         Ok(Partitions {
             header: tables.one()?,
@@ -110,7 +125,8 @@ impl<'a> Partitions<'a> {
             ghosts: Ghosts::open(config, tables)?,
             records,
             slots: config.slots,
-            guarded,
+            ages: additions != Additions::None,
+            guarded: additions == Additions::Guard,
         })
     }
 
@@ -161,9 +177,9 @@ impl<'a> Partitions<'a> {
 
     /// A detector saw a block come back after `time` references.
     pub(super) fn note_reuse(&mut self, time: u32) {
-        if time >= self.longest_recent_reuse() {
-            (self.header.longest_reuse, self.header.longest_reuse_at) = (time, self.header.now);
-        }
+        self.header
+            .patience
+            .note_reuse(time, self.header.now, self.slots);
     }
 
     /// Stops tracking the slot, and returns its record if it was tracked.
@@ -188,7 +204,8 @@ impl<'a> Partitions<'a> {
     }
 
     pub fn evict(&mut self) -> Checked<Option<(Slot, Record)>> {
-        let victim = match self.find_stale()? {
+        let stale = if self.ages { self.find_stale()? } else { None };
+        let victim = match stale {
             Some(stale) => Some(stale),
             None => self.find_least_gainful()?,
         };
@@ -209,19 +226,13 @@ impl<'a> Partitions<'a> {
         for _ in 0..2 {
             let oldest_other = self.header.other.oldest();
             let Some(queue) = self.queues.least_gainful()? else {
-                if self.guarded
-                    && let Some(oldest) = oldest_other
-                    && self
-                        .queues
-                        .get(self.records.at(oldest)?.queue.into())?
-                        .outlook
-                        .period
-                        != 0
-                {
-                    self.move_to_queue(oldest)?;
-                    continue;
+                match oldest_other {
+                    Some(oldest) if self.guarded && self.queue_of(oldest)?.outlook.period != 0 => {
+                        self.move_to_queue(oldest)?;
+                        continue;
+                    }
+                    _ => return Ok(oldest_other),
                 }
-                return Ok(oldest_other);
             };
             match oldest_other {
                 Some(oldest) if self.other_gains_less_than(queue, oldest)? => {
@@ -244,12 +255,13 @@ impl<'a> Partitions<'a> {
         let period = match (queue.outlook.period, self.guarded) {
             (0, false) => return Ok(false),
             // What looks sequential may be the first pass of a loop longer than all seen so far.
-            (0, true) => (self.longest_recent_reuse() as f32).max(self.slots as f32) * 16.0,
+            (0, true) => self.patience() as f32 * FIRST_PASS_PERIODS,
             (period, _) => period as f32,
         };
         // A small job's blocks get time to show their worth, even in a cache full of loops.
-        let is_on_probation =
-            self.guarded && held <= self.slots / 32 && self.age_of(oldest_other)? < self.slots / 8;
+        let is_on_probation = self.guarded
+            && held <= self.slots / PROBATION_PARTS
+            && self.age_of(oldest_other)? < self.slots / 8;
         Ok(!is_on_probation && self.ghosts.marginal_gain(held) * period < 1.0)
     }
 
@@ -292,28 +304,28 @@ impl<'a> Partitions<'a> {
     fn is_stale(&self, record: &Record) -> Checked<bool> {
         let queue = self.queues.get(record.queue.into())?;
         let age = self.header.now.since(record.last_used);
-        let patience = (self.slots / 2)
-            .max(queue.outlook.overdue)
-            .max(self.longest_recent_reuse().saturating_mul(2));
+        let patience = self.patience().max(queue.outlook.overdue);
         if age <= patience {
             return Ok(false);
         }
         let is_idle = self.header.now.since(queue.last_used) > patience;
-        Ok(match is_idle {
+        let is_left_behind = match is_idle {
             true => queue.last_process != self.header.process,
             false => queue.outlook.overdue != 0,
-        } || age / 32 > patience)
+        };
+        Ok(is_left_behind || age / LAST_CHANCE > patience)
+    }
+
+    fn queue_of(&self, slot: u32) -> Checked<&Queue> {
+        self.queues.get(self.records.at(slot)?.queue.into())
     }
 
     fn age_of(&self, slot: u32) -> Checked<u32> {
         Ok(self.header.now.since(self.records.at(slot)?.last_used))
     }
 
-    /// Halves for every quarter of the cache's size in references.
-    fn longest_recent_reuse(&self) -> u32 {
-        let halvings =
-            self.header.now.since(self.header.longest_reuse_at) / (self.slots / 4).max(64);
-        self.header.longest_reuse.checked_shr(halvings).unwrap_or(0)
+    fn patience(&self) -> u32 {
+        self.header.patience.limit(self.header.now, self.slots)
     }
 
     pub fn sizes(&self) -> [u32; 3] {

@@ -1,0 +1,485 @@
+//! `gain`: UBM's marginal gain, measured for each block instead of assumed for each class.
+//!
+//! 1. A reference puts its block in a group ([`model`]). Nothing is linked or sorted.
+//! 2. Some references are followed until their block is used again, cached or not. That gives
+//!    each group's chance of reuse at each age, and from it the gain ([`survival`]).
+//! 3. An eviction takes the lowest gain among the blocks just used, a few others from all over
+//!    the cache, and the runners-up of earlier evictions ([`shortlist`]).
+//!
+//! MRU for loops, LRU for recency and drop-behind for scans all follow from the gains.
+
+mod model;
+mod shortlist;
+mod survival;
+
+use bytemuck::{Pod, Zeroable};
+
+use self::model::{Habit, Model};
+use self::shortlist::{Candidate, Shortlist};
+use self::survival::BUCKETS;
+use crate::math::{BlockKey, Tick, scale};
+use crate::memory::{At, Carver, Checked, Damaged, ensure};
+use crate::registry::Algorithm;
+use crate::samples::{Sample, Samples};
+use crate::sites::{Rules, Sites};
+use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
+
+/// A slot is only worth something while others want it, so a miss ages the cache more than a
+/// hit, which takes one tick.
+const MISS_TICKS: u32 = 4;
+/// Runs of consecutive blocks that can be told apart at once.
+const STREAMS: usize = 64;
+/// Neighbouring records that are looked at together, since they share a cache line.
+const NEIGHBOURS: u32 = 4;
+/// The most recent blocks, sets of neighbours and shortlisted blocks that one eviction prices.
+const MOST_LOOKS: u32 = 16;
+const FEWEST_LOOKS: u32 = 3;
+/// The hits that a block's mean interval spans.
+const USES_AVERAGED: u8 = 16;
+/// The most samples that one reference ages.
+const MOST_AGED: u64 = 128;
+
+#[repr(C)]
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+pub(crate) struct Record {
+    last_used: Tick,
+    /// The mean time between its hits.
+    interval: u32,
+    row: u16,
+    site: u16,
+    habit: u8,
+    /// References since it was cached, up to [`USES_AVERAGED`]; zero if untracked.
+    uses: u8,
+    is_sampled: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Followed {
+    key: BlockKey,
+    time: Tick,
+    /// `time` on the clock that counts references, in which periods are reported.
+    reference: Tick,
+    row: u16,
+    /// The buckets below this one know that it has passed them.
+    counted: u16,
+}
+
+impl Sample for Followed {
+    fn key(&self) -> BlockKey {
+        self.key
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Header {
+    now: Tick,
+    references: Tick,
+    tracked: u32,
+    /// The top of `recent`, and how many below it no eviction has looked at.
+    recent_top: u32,
+    recent_unseen: u32,
+    /// Where the search for victims is, as a fraction of the slots.
+    search: u32,
+    /// The next sample to be aged, and when the last one was.
+    census: u32,
+    census_time: Tick,
+    /// For each stream, its next block above two bits that count its length.
+    streams: [u32; STREAMS],
+}
+
+/// How many entries each table has.
+struct Shape {
+    sites: usize,
+    group_sets: usize,
+    samples: usize,
+    /// Of `recent` and of the shortlist: a power of two, and more than one read-ahead evicts.
+    candidates: usize,
+}
+
+impl Shape {
+    #[inline]
+    fn of(config: &Config) -> Shape {
+        Shape {
+            sites: Sites::capacity(config.entries(9, Sites::ENTRY_BYTES)),
+            group_sets: config.entries(25, Model::SET_BYTES).clamp(1, 256),
+            samples: Samples::<Followed>::capacity(
+                config.entries(35, size_of::<Followed>()).min(32_768),
+            ),
+            candidates: 1 << (config.slots / 16).clamp(32, 1024).ilog2(),
+        }
+    }
+
+    /// The samples span at least twice the cache. A large cache learns enough from fewer.
+    #[inline]
+    fn sampling_period(&self, config: &Config) -> u32 {
+        let to_span = config.slots.saturating_mul(2) / self.samples as u32;
+        to_span.max((config.slots / 2048).clamp(1, 32))
+    }
+}
+
+pub(crate) struct Gain<'a> {
+    header: &'a mut Header,
+    records: &'a mut [Record],
+    sites: Sites<'a>,
+    model: Model<'a>,
+    samples: Samples<'a, Followed>,
+    /// A ring of the slots used last.
+    recent: &'a mut [u32],
+    shortlist: Shortlist<'a>,
+}
+
+impl<'a> Algorithm<'a> for Gain<'a> {
+    type Record = Record;
+    const USES_SIGNATURES: bool = true;
+
+    fn table_bytes(config: &Config) -> usize {
+        let shape = Shape::of(config);
+        shape.sites * Sites::ENTRY_BYTES
+            + size_of::<Header>()
+            + Model::bytes(shape.group_sets)
+            + shape.samples * size_of::<Followed>()
+            + shape.candidates * size_of::<u32>()
+            + Shortlist::bytes(shape.candidates)
+    }
+
+    #[inline]
+    fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
+        let shape = Shape::of(config);
+        let rules = Rules {
+            threshold: config.params.threshold,
+            sampling_period: shape.sampling_period(config),
+            slots: config.slots,
+            guarded: true,
+        };
+        Ok(Gain {
+            sites: Sites::open(&mut tables, shape.sites, rules)?,
+            header: tables.one()?,
+            model: Model::open(
+                &mut tables,
+                shape.group_sets,
+                config.slots.saturating_mul(MISS_TICKS),
+            )?,
+            samples: Samples::open(&mut tables, shape.samples)?,
+            recent: tables.many(shape.candidates)?,
+            shortlist: Shortlist::open(&mut tables, shape.candidates)?,
+            records,
+        })
+    }
+
+    fn reference(&mut self, slot: Slot, reference: &Reference) -> Checked<Class> {
+        let found = *self.records.at(slot.0)?;
+        let is_hit = found.uses != 0;
+        let now = Tick(
+            self.header
+                .now
+                .0
+                .wrapping_add(if is_hit { 1 } else { MISS_TICKS }),
+        );
+        self.header.now = now;
+        self.header.references.advance();
+        if !is_hit || found.is_sampled != 0 {
+            self.end_sample(BlockKey::of(reference.file, reference.block))?;
+        }
+
+        let in_order = self.is_in_order(reference);
+        let (interval, habit) = if is_hit {
+            self.sites.note_departure(found.site.into())?;
+            let (old, new) = (
+                u64::from(found.interval),
+                u64::from(now.since(found.last_used)),
+            );
+            let interval = ((old * u64::from(found.uses - 1) + new) / u64::from(found.uses)) as u32;
+            (interval, self.model.habit_of_hit(interval, in_order))
+        } else {
+            self.header.tracked = self.header.tracked.wrapping_add(1);
+            (0, Habit::of_miss(in_order))
+        };
+
+        let rules = self.sites.rules;
+        let site_index = self
+            .sites
+            .enter(reference.signature, self.header.references)?
+            .index;
+        let site = self.sites.get_mut(site_index)?;
+        site.note_reference(is_hit);
+        let class = site.class(rules);
+        let is_sampled = site.until_sample == 0;
+        let row = if is_sampled {
+            self.begin_sample(reference, habit, site_index)?
+        } else {
+            site.until_sample -= 1;
+            self.model.row(reference.signature, habit)?
+        };
+        *self.records.at_mut(slot.0)? = Record {
+            last_used: now,
+            interval,
+            row: row as u16,
+            site: site_index as u16,
+            habit: habit.0,
+            uses: found.uses.min(USES_AVERAGED - 1) + 1,
+            is_sampled: is_sampled.into(),
+        };
+        self.push_recent(slot);
+        Ok(class)
+    }
+
+    fn evict(&mut self) -> Checked<Option<Slot>> {
+        if self.header.tracked == 0 {
+            return Ok(None);
+        }
+        let mut best = Candidate::NONE;
+        // The more hits there are to a miss, the more a good choice is worth, and the less it costs.
+        let effort = self.header.recent_unseen.clamp(FEWEST_LOOKS, MOST_LOOKS);
+        for _ in 0..self.header.recent_unseen.min(MOST_LOOKS) {
+            let slot = self.pop_recent();
+            self.consider(slot, &mut best)?;
+        }
+        for _ in 0..effort {
+            // Steps of the golden ratio spread evenly, and soon reach every slot.
+            self.header.search = self.header.search.wrapping_add(0x9e37_79b9);
+            let first = scale(
+                self.header.search,
+                self.records.len().div_ceil(NEIGHBOURS as usize),
+            ) * NEIGHBOURS;
+            for slot in first..first.saturating_add(NEIGHBOURS) {
+                self.consider(slot, &mut best)?;
+            }
+        }
+        for _ in 0..MOST_LOOKS {
+            let Some(slot) = self.shortlist.take_if_before(best) else {
+                break;
+            };
+            self.consider(slot, &mut best)?;
+        }
+        let victim = match best.slot {
+            u32::MAX => self.any_tracked()?,
+            slot => Slot(slot),
+        };
+        self.remove(victim)?;
+        Ok(Some(victim))
+    }
+
+    fn remove(&mut self, slot: Slot) -> Checked<()> {
+        match self.records.get_mut(slot.0 as usize) {
+            Some(record) if record.uses != 0 => {
+                record.uses = 0;
+                self.header.tracked = self.header.tracked.wrapping_sub(1);
+                self.sites.note_departure(record.site.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn validate(&self) -> Checked<u32> {
+        let tracked = self
+            .records
+            .iter()
+            .filter(|record| record.uses != 0)
+            .count();
+        ensure(
+            tracked == self.header.tracked as usize,
+            "the count of tracked blocks is wrong",
+        )?;
+        ensure(
+            tracked as u64 == self.sites.resident(),
+            "the signatures' blocks do not add up",
+        )?;
+        Ok(self.header.tracked)
+    }
+
+    fn partition_sizes(&self) -> [u32; 3] {
+        self.sites.resident_by_class()
+    }
+
+    fn signatures(&self, each: &mut dyn FnMut(SignatureInfo)) {
+        self.sites.describe(each);
+    }
+
+    fn teach(&mut self, signature: Signature, learned: &Learned) -> Checked<()> {
+        let index = self.sites.enter(signature, self.header.references)?.index;
+        let site = self.sites.get_mut(index)?;
+        site.learn(learned);
+        let share = site.loop_count as f32 / (site.loop_count as f32 + site.seq_count as f32 + 1.0);
+        // A first run mostly misses.
+        let time = site.period.saturating_mul(MISS_TICKS);
+        for in_order in [false, true] {
+            let row = self.model.row_for_sample(
+                signature,
+                Habit::of_miss(in_order),
+                index,
+                self.header.now,
+            )?;
+            self.model.assume(row, share, time)?;
+        }
+        Ok(())
+    }
+}
+
+impl Gain<'_> {
+    /// Whether the two blocks before this one were read just now.
+    #[inline]
+    fn is_in_order(&mut self, reference: &Reference) -> bool {
+        let block = reference
+            .file
+            .0
+            .wrapping_mul(0x9e37_79b9)
+            .wrapping_add(reference.block.0) as u32;
+        let stream = self.header.streams[block as usize % STREAMS];
+        let before = if stream & !3 == block << 2 {
+            stream & 3
+        } else {
+            0
+        };
+        let next = block.wrapping_add(1);
+        self.header.streams[next as usize % STREAMS] = next << 2 | (before + 1).min(2);
+        before == 2
+    }
+
+    /// Starts to follow a reference, and returns its group's row.
+    fn begin_sample(
+        &mut self,
+        reference: &Reference,
+        habit: Habit,
+        site_index: u32,
+    ) -> Checked<u32> {
+        let (now, rules) = (self.header.now, self.sites.rules);
+        let site = self.sites.get_mut(site_index)?;
+        site.note_sample(rules);
+        // Even gaps would fall on the same blocks of a loop in every pass.
+        site.until_sample = scale(now.random(), 2 * rules.sampling_period as usize - 1);
+        let row = self
+            .model
+            .row_for_sample(reference.signature, habit, site_index, now)?;
+        let sample = Followed {
+            key: BlockKey::of(reference.file, reference.block),
+            time: now,
+            reference: self.header.references,
+            row: row as u16,
+            counted: 0,
+        };
+        if let Some(mut displaced) = self.samples.insert(sample, self.header.references)? {
+            count_survival(&mut self.model, &mut displaced, now)?;
+        }
+        self.take_census()?;
+        Ok(row)
+    }
+
+    fn end_sample(&mut self, key: BlockKey) -> Checked<()> {
+        let Some(sample) = self.samples.take(key)? else {
+            return Ok(());
+        };
+        let Header {
+            now, references, ..
+        } = *self.header;
+        let Some(site) = self.model.site_since(sample.row.into(), sample.time, now)? else {
+            return Ok(());
+        };
+        let last = self.model.bucket(now.since(sample.time));
+        self.model
+            .observe(sample.row.into(), sample.counted.into()..last + 1, true)?;
+        let rules = self.sites.rules;
+        if let Some(site) = self
+            .sites
+            .unchanged_since(site, sample.reference, references)?
+        {
+            site.note_reuse(references.since(sample.reference), rules);
+        }
+        Ok(())
+    }
+
+    /// Ages the next few samples, so that all are visited four times in a turnover of the cache.
+    fn take_census(&mut self) -> Checked<()> {
+        let (header, samples) = (&mut *self.header, self.samples.as_mut_slice());
+        let round = u64::from(self.sites.rules.slots.max(1)) * u64::from(MISS_TICKS) / 4;
+        let due = u64::from(header.now.since(header.census_time)) * samples.len() as u64 / round;
+        if due > 0 {
+            header.census_time = header.now;
+        }
+        for _ in 0..due.min(MOST_AGED) {
+            header.census = if header.census as usize + 1 < samples.len() {
+                header.census + 1
+            } else {
+                0
+            };
+            let sample = samples.at_mut(header.census)?;
+            if sample.key != BlockKey::NONE {
+                count_survival(&mut self.model, sample, header.now)?;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn push_recent(&mut self, slot: Slot) {
+        let header = &mut *self.header;
+        header.recent_top = header.recent_top.wrapping_add(1);
+        header.recent_unseen = header.recent_unseen.min(self.recent.len() as u32 - 1) + 1;
+        self.recent[header.recent_top as usize & (self.recent.len() - 1)] = slot.0;
+    }
+
+    fn pop_recent(&mut self) -> u32 {
+        let header = &mut *self.header;
+        let slot = self.recent[header.recent_top as usize & (self.recent.len() - 1)];
+        header.recent_top = header.recent_top.wrapping_sub(1);
+        header.recent_unseen -= 1;
+        slot
+    }
+
+    /// Prices the slot's block against the best so far, and shortlists the loser.
+    #[inline]
+    fn consider(&mut self, slot: u32, best: &mut Candidate) -> Checked<()> {
+        let Some(record) = self
+            .records
+            .get(slot as usize)
+            .filter(|record| record.uses != 0 && slot != best.slot)
+        else {
+            return Ok(());
+        };
+        let gain = self.model.gain(
+            record.row.into(),
+            Habit(record.habit),
+            record.last_used,
+            self.header.now,
+        )?;
+        let mut loser = Candidate::new(slot, gain, record.last_used);
+        if loser.order < best.order {
+            std::mem::swap(&mut loser, best);
+        }
+        if loser.slot != u32::MAX {
+            self.shortlist.offer(loser);
+        }
+        Ok(())
+    }
+
+    /// For a cache so empty that the search met no block.
+    fn any_tracked(&self) -> Checked<Slot> {
+        let start = scale(self.header.search, self.records.len()) as usize;
+        let mut slots = (start..self.records.len()).chain(0..start);
+        let slot = slots.find(|&slot| self.records[slot].uses != 0);
+        slot.map(|slot| Slot(slot as u32))
+            .ok_or(Damaged("the count of tracked blocks is wrong"))
+    }
+}
+
+/// Tells the sample's group of the buckets that it has passed unused, and drops it if it can
+/// tell no more.
+#[inline]
+fn count_survival(model: &mut Model, sample: &mut Followed, now: Tick) -> Checked<()> {
+    let reached = model.bucket(now.since(sample.time));
+    if reached <= sample.counted.into() {
+        return Ok(());
+    }
+    let has_group = model
+        .site_since(sample.row.into(), sample.time, now)?
+        .is_some();
+    if has_group {
+        model.observe(sample.row.into(), sample.counted.into()..reached, false)?;
+    }
+    sample.counted = reached as u16;
+    if !has_group || reached == BUCKETS - 1 {
+        sample.key = BlockKey::NONE;
+    }
+    Ok(())
+}
