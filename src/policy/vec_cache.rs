@@ -1,10 +1,8 @@
 //! A host on the heap, for the simulator and for tests. It holds no data, only block names.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
-
 use bytemuck::cast_slice_mut;
 
+use crate::list::Link;
 use crate::{BlockNo, Class, Config, Damaged, FileId, Policy, Reference, Slot};
 
 /// What became of one reference.
@@ -21,8 +19,7 @@ pub struct VecCache {
     config: Config,
     tables: Vec<u64>,
     records: Vec<u64>,
-    index: HashMap<BlockName, Slot, BuildHasherDefault<WordHasher>>,
-    names: Vec<BlockName>,
+    index: Index,
     free: Vec<Slot>,
     burst: u32,
 }
@@ -33,8 +30,7 @@ impl VecCache {
             config,
             tables: vec![0; config.table_bytes() / 8],
             records: Vec::new(),
-            index: HashMap::default(),
-            names: Vec::new(),
+            index: Index::default(),
             free: Vec::new(),
             burst: 1,
         }
@@ -49,87 +45,149 @@ impl VecCache {
     /// The policy, for its partition sizes and signatures, or to teach it.
     #[inline]
     pub fn policy(&mut self) -> Result<Policy<'_>, Damaged> {
-        let records =
-            &mut cast_slice_mut(&mut self.records)[..self.names.len() * self.config.record_bytes()];
+        let records = &mut cast_slice_mut(&mut self.records)
+            [..self.index.slots() * self.config.record_bytes()];
         Policy::open(&self.config, cast_slice_mut(&mut self.tables), records)
     }
 
     /// How many blocks are cached.
     pub fn resident(&self) -> usize {
-        self.index.len()
+        self.index.slots() - self.free.len()
     }
 
     /// Looks the block up, makes room for it if it is missing, and tells the policy.
     #[inline]
     pub fn access(&mut self, reference: &Reference) -> Result<Access, Damaged> {
-        let name = (reference.file, reference.block);
-        let (slot, hit) = match self.index.get(&name) {
-            Some(&slot) => (slot, true),
-            None => match self.take_slot()? {
-                Some(slot) => {
-                    self.names[slot.0 as usize] = name;
-                    self.index.insert(name, slot);
-                    (slot, false)
-                }
-                None => {
-                    return Ok(Access {
-                        hit: false,
-                        class: Class::Other,
-                    });
-                }
-            },
+        let mut outcome = Access {
+            hit: false,
+            class: Class::Other,
         };
-        let class = self.policy()?.reference(slot, reference)?;
-        Ok(Access { hit, class })
+        self.access_all(std::slice::from_ref(reference), |access| outcome = access)?;
+        Ok(outcome)
+    }
+
+    /// The same for each reference in turn, but faster: a full cache opens its policy only once.
+    #[inline]
+    pub fn access_all(
+        &mut self,
+        mut batch: &[Reference],
+        mut each: impl FnMut(Access),
+    ) -> Result<(), Damaged> {
+        while let Some(first) = batch.first().filter(|_| self.config.slots > 0) {
+            let is_full = self.index.slots() == self.config.slots as usize;
+            if !is_full
+                && self.free.is_empty()
+                && self.index.find((first.file, first.block)).is_none()
+            {
+                self.free.push(self.index.add_slot());
+                let words = (self.index.slots() * self.config.record_bytes()).div_ceil(8);
+                self.records.resize(words, 0);
+            }
+            let records = &mut cast_slice_mut(&mut self.records)
+                [..self.index.slots() * self.config.record_bytes()];
+            let mut policy = Policy::open(&self.config, cast_slice_mut(&mut self.tables), records)?;
+            while let [reference, rest @ ..] = batch {
+                let name = (reference.file, reference.block);
+                let found = self.index.find(name);
+                let slot = match found.or_else(|| self.free.pop()) {
+                    Some(slot) => slot,
+                    None if !is_full => break,
+                    None => {
+                        for _ in 0..self.burst {
+                            let Some(victim) = policy.evict()? else { break };
+                            self.index.remove(victim);
+                            self.free.push(victim);
+                        }
+                        self.free
+                            .pop()
+                            .ok_or(Damaged("a full cache has no victim"))?
+                    }
+                };
+                if found.is_none() {
+                    self.index.insert(name, slot);
+                }
+                each(Access {
+                    hit: found.is_some(),
+                    class: policy.reference(slot, reference)?,
+                });
+                batch = rest;
+            }
+        }
+        Ok(())
     }
 
     /// Forgets a block, as the live cache does when its file changes.
     pub fn invalidate(&mut self, file: FileId, block: BlockNo) -> Result<(), Damaged> {
-        if let Some(slot) = self.index.remove(&(file, block)) {
+        if let Some(slot) = self.index.find((file, block)) {
+            self.index.remove(slot);
             self.policy()?.remove(slot)?;
             self.free.push(slot);
         }
         Ok(())
     }
-
-    /// `None` only for a cache of no slots.
-    fn take_slot(&mut self) -> Result<Option<Slot>, Damaged> {
-        if let Some(slot) = self.free.pop() {
-            return Ok(Some(slot));
-        }
-        let handed_out = self.names.len();
-        if handed_out < self.config.slots as usize {
-            self.names.push(BlockName::default());
-            let words = ((handed_out + 1) * self.config.record_bytes()).div_ceil(8);
-            self.records.resize(words, 0);
-            return Ok(Some(Slot(handed_out as u32)));
-        }
-        for _ in 0..self.burst {
-            let Some(victim) = self.policy()?.evict()? else {
-                break;
-            };
-            self.index.remove(&self.names[victim.0 as usize]);
-            self.free.push(victim);
-        }
-        Ok(self.free.pop())
-    }
 }
 
-/// A multiply-and-fold hash; the default one would cost more than the policy.
+/// Finds a block's slot, by chains threaded through the slots. At one removal for each miss, a
+/// general hash map costs several times what a policy does.
 #[derive(Default)]
-struct WordHasher(u64);
+struct Index {
+    /// A power of two of them, at least four for each slot.
+    buckets: Vec<Link>,
+    entries: Vec<(BlockName, Link)>,
+}
 
-impl Hasher for WordHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+impl Index {
+    fn slots(&self) -> usize {
+        self.entries.len()
     }
 
-    fn write_u64(&mut self, word: u64) {
-        let product = u128::from(self.0 ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
-        self.0 = product as u64 ^ (product >> 64) as u64;
+    /// Every earlier slot holds a block.
+    fn add_slot(&mut self) -> Slot {
+        let slots = self.slots();
+        if self.buckets.len() <= 4 * slots {
+            self.buckets = vec![Link::NONE; (8 * slots).max(1024)];
+            (0..slots).for_each(|slot| self.insert(self.entries[slot].0, Slot(slot as u32)));
+        }
+        self.entries.push(Default::default());
+        Slot(slots as u32)
     }
 
-    fn finish(&self) -> u64 {
-        self.0
+    /// Consecutive blocks get neighbouring buckets, so that a scan stays within a cache line.
+    #[inline]
+    fn bucket(&self, (file, block): BlockName) -> usize {
+        let run = file
+            .0
+            .wrapping_mul(0x243f_6a88_85a3_08d3)
+            .wrapping_add(block.0 / 16);
+        let product = u128::from(run ^ 0x1319_8a2e_0370_7344) * 0x9e37_79b9_7f4a_7c15;
+        let hash = product as u64 ^ (product >> 64) as u64;
+        (hash ^ (block.0 % 16)) as usize & self.buckets.len().wrapping_sub(1)
+    }
+
+    #[inline]
+    fn find(&self, name: BlockName) -> Option<Slot> {
+        let mut slot = self.buckets.get(self.bucket(name))?.get()?;
+        while self.entries[slot as usize].0 != name {
+            slot = self.entries[slot as usize].1.get()?;
+        }
+        Some(Slot(slot))
+    }
+
+    #[inline]
+    fn insert(&mut self, name: BlockName, slot: Slot) {
+        let bucket = self.bucket(name);
+        let next = std::mem::replace(&mut self.buckets[bucket], Link::to(slot.0));
+        self.entries[slot.0 as usize] = (name, next);
+    }
+
+    #[inline]
+    fn remove(&mut self, slot: Slot) {
+        let (name, next) = self.entries[slot.0 as usize];
+        let bucket = self.bucket(name);
+        let mut link = &mut self.buckets[bucket];
+        while let Some(other) = link.get().filter(|&other| other != slot.0) {
+            link = &mut self.entries[other as usize].1;
+        }
+        *link = next;
     }
 }
