@@ -36,7 +36,7 @@ impl Cache {
     /// `None` if the holder is stopped or very slow. Do without the cache then.
     pub fn lock(&self) -> Option<Locked<'_>> {
         #[cfg(test)]
-        if let Some(locked) = crate::tests::lock_in_model(self) {
+        if let Some(locked) = crate::tests::model::lock(self) {
             return locked;
         }
         // Holds last microseconds, less than a sleep would.

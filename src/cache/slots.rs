@@ -149,7 +149,7 @@ impl Locked<'_> {
         Ok(Some(slot))
     }
 
-    fn new_slot(&self) -> Option<u32> {
+    fn new_slot(&mut self) -> Option<u32> {
         let geometry = self.cache.geometry();
         let slot = self.slots_used();
         if slot == geometry.config.slots {
@@ -168,7 +168,11 @@ impl Locked<'_> {
                 return None;
             }
         }
+        // Zero already, unless damaged: a wipe does not reach past the slots in use.
+        self.cache.slot(slot).ok()?.state.set(0);
         self.guarded.slots_used.set(slot + 1);
+        let record_start = slot as usize * geometry.config.record_bytes();
+        self.policy_memory().1.get_mut(record_start..)?.fill(0);
         Some(slot)
     }
 

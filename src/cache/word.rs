@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 #[inline(always)]
 pub(crate) fn step() {
     #[cfg(test)]
-    crate::tests::interleave();
+    crate::tests::model::interleave();
 }
 
 macro_rules! shared_integer {

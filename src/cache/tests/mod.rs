@@ -1,0 +1,165 @@
+//! The protocol, driven as the library drives it. Each `Cache` has a token of its own, so it stands
+//! for a process, and dropping it for that process's death.
+#![allow(unsafe_code)]
+
+mod damage;
+mod faults;
+pub(crate) mod model;
+
+use std::os::unix::ffi::OsStrExt;
+
+use pcc_policy::{Kind, Signature};
+use tempfile::TempDir;
+
+use crate::counters::Counters;
+use crate::settings::{Settings, Size};
+use crate::word::step;
+use crate::{Cache, FileHandle, FileKey, Hit, Member, Obstacle, Run, Stamp, Use};
+
+const BLOCK: usize = 4096;
+
+struct Segment {
+    folder: TempDir,
+    size: u64,
+    policy: Kind,
+}
+
+impl Segment {
+    fn new(size: u64, policy: Kind) -> Self {
+        let folder = tempfile::tempdir_in("/dev/shm")
+            .or_else(|_| tempfile::tempdir())
+            .unwrap();
+        Self {
+            folder,
+            size,
+            policy,
+        }
+    }
+
+    fn process(&self) -> Process {
+        let dir = self.folder.path().as_os_str().as_bytes();
+        let settings = Settings {
+            dir,
+            size: Some(Size::Bytes(self.size)),
+            policy: Some(self.policy),
+            ..Settings::default()
+        };
+        let cache = Cache::attach(&settings).unwrap();
+        let member = cache.lock().unwrap().join(1, b"test");
+        Process { cache, member }
+    }
+}
+
+fn stamp(inode: u64) -> Stamp {
+    Stamp {
+        key: FileKey { device: 1, inode },
+        size: 1 << 40,
+        ctime_ns: 1,
+    }
+}
+
+/// What a version of a block holds, at its start and again at its end.
+fn content(inode: u64, block: u32, version: u32) -> u64 {
+    inode << 48 | u64::from(block) << 16 | u64::from(version)
+}
+
+struct Process {
+    cache: Cache,
+    member: Member,
+}
+
+impl Process {
+    fn handle(&self, inode: u64) -> FileHandle {
+        self.cache
+            .known(stamp(inode).key)
+            .map(|known| known.handle)
+            .unwrap_or_default()
+    }
+
+    fn reserve(
+        &self,
+        inode: u64,
+        block: u32,
+        count: u32,
+        mut growth: u32,
+    ) -> Result<Run, Obstacle> {
+        let mut locked = self.cache.lock().ok_or(Obstacle::NoRoom)?;
+        let known = locked
+            .bind_trusting(&stamp(inode), || Some(stamp(inode)))
+            .ok_or(Obstacle::NoRoom)?;
+        let mut run = Run::default();
+        locked
+            .reserve(known.handle, block, count, &mut growth, &mut run)
+            .map(|()| run)
+    }
+
+    /// Plays the disk's part, and publishes.
+    fn complete(&self, mut run: Run, disk: impl Fn(u32) -> u64) {
+        assert!(self.cache.prepare(&run));
+        let starts = self.cache.buffers(&run).flat_map(|(start, length)| {
+            (0..length)
+                .step_by(BLOCK)
+                .map(move |at| start.wrapping_add(at))
+        });
+        for (start, block) in starts.zip(run.first_block..) {
+            let content = disk(block);
+            for at in [0, BLOCK - 8] {
+                step();
+                // SAFETY: within a block that is reserved for us.
+                unsafe { start.add(at).cast::<u64>().write_volatile(content) };
+            }
+        }
+        let length = run.blocks() as usize * BLOCK;
+        self.cache.publish(&mut run, length);
+    }
+
+    /// The block's first and last word.
+    fn copy(&self, inode: u64, block: u32) -> Option<(Hit, [u64; 2])> {
+        let mut words = [0; 2];
+        let hit = self
+            .cache
+            .read_block(self.handle(inode), block, 0..BLOCK, |start, _| {
+                words = [0, BLOCK - 8].map(|at| {
+                    step();
+                    // SAFETY: within the block.
+                    unsafe { start.add(at).cast::<u64>().read_volatile() }
+                });
+            })?;
+        Some((hit, words))
+    }
+
+    fn reference(&self, hit: Hit, inode: u64, block: u32) {
+        let used = Use {
+            hit,
+            file: stamp(inode).key.id(),
+            block,
+            signature: Signature(inode % 3 + 1),
+        };
+        if let Some(mut locked) = self.cache.lock() {
+            locked.apply(&self.member, &[used], &mut Counters::default());
+        }
+    }
+
+    /// Reads a block that never changes, and says whether that was a hit.
+    fn read(&self, inode: u64, block: u32) -> bool {
+        let (hit, words) = self.copy(inode, block).unwrap_or_else(|| {
+            self.complete(self.reserve(inode, block, 1, u32::MAX).unwrap(), |block| {
+                content(inode, block, 0)
+            });
+            self.copy(inode, block).unwrap()
+        });
+        assert_eq!(words, [content(inode, block, 0); 2]);
+        self.reference(hit, inode, block);
+        !hit.is_first_use()
+    }
+
+    fn hits(&self, inode: u64, blocks: u32) -> usize {
+        (0..blocks).filter(|&block| self.read(inode, block)).count()
+    }
+
+    fn check(&self) -> crate::Checked {
+        let mut locked = self.cache.lock().unwrap();
+        locked.reap();
+        locked.check().unwrap()
+    }
+}
