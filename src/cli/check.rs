@@ -8,6 +8,7 @@ use pcc_cache::Damaged;
 use crate::access;
 use crate::output::{self, units::count};
 use crate::settings::CacheFlags;
+use crate::walk::count_files;
 
 /// Recount a cache's bookkeeping
 ///
@@ -37,9 +38,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     };
     output::print(format_args!(
-        "the cache {name} is sound: {} blocks of {} files, {} read ahead, {} being filled, {} free\n",
+        "the cache {name} is sound: {} blocks of {}, {} read ahead, {} being filled, {} free\n",
         count(checked.placed_blocks.into()),
-        count(checked.files.into()),
+        count_files(checked.files as usize),
         count(checked.waiting_blocks.into()),
         count(checked.filling_slots.into()),
         count(checked.free_slots.into()),

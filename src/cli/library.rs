@@ -44,7 +44,7 @@ pub fn find() -> Result<PathBuf> {
         let Ok(path) = fs::canonicalize(home.join(folder).join(NAME)) else {
             continue;
         };
-        let code = fs::read(&path).with_context(|| escape::path(&path))?;
+        let code = map(&path).with_context(|| escape::path(&path))?;
         // A library of another layout would use segments that this `pcc` cannot show.
         if memchr::memmem::find(&code, pcc_cache::LAYOUT.as_bytes()).is_none() {
             mismatched.get_or_insert(path);
@@ -65,6 +65,13 @@ pub fn find() -> Result<PathBuf> {
             escape::path(home)
         ),
     }
+}
+
+/// Mapped and not read: this `pcc` may itself run under the library, and would fill the cache.
+#[allow(unsafe_code)]
+fn map(library: &Path) -> io::Result<memmap2::Mmap> {
+    // SAFETY: a library is replaced and never rewritten, which the loader relies on too.
+    unsafe { memmap2::Mmap::map(&fs::File::open(library)?) }
 }
 
 /// The loader splits the variable at spaces and colons, expands `$`, and knows no quoting.

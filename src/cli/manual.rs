@@ -48,11 +48,13 @@ pub fn leaves(command: &Command) -> Vec<&Command> {
 /// One page for all commands.
 fn man_page(out: &mut Vec<u8>) -> io::Result<()> {
     let root = definition();
-    let page = Man::new(root.clone()).manual("User Commands");
+    let page = Man::new(root.clone());
     page.render_title(out)?;
     page.render_name_section(out)?;
     page.render_synopsis_section(out)?;
     let mut roff = Roff::new();
+    // Flags are neither hyphenated nor spread out.
+    roff.control("nh", []).control("ad", ["l"]);
     roff.control("SH", ["DESCRIPTION"]).text([roman(
         "pcc caches the file reads of unchanged programs in shared memory. It tells their call \
          sites apart by the stack, learns which of them loop and which scan, and keeps the blocks \
@@ -90,7 +92,10 @@ fn item(roff: &mut Roff, name: &str, text: &str) {
 
 fn describe(command: &Command, roff: &mut Roff) {
     let outline = Outline::of(command);
-    roff.control("SS", [outline.usage.as_str()]);
+    roff.control("SS", command.get_bin_name());
+    for usage in &outline.usages {
+        roff.control("br", []).text([roman(usage)]);
+    }
     for paragraph in &outline.paragraphs {
         roff.control("PP", []).text([roman(paragraph)]);
     }
@@ -104,7 +109,7 @@ fn describe(command: &Command, roff: &mut Roff) {
 
 /// What the man page and the reference say of a command.
 pub struct Outline {
-    pub usage: String,
+    pub usages: Vec<String>,
     pub paragraphs: Vec<String>,
     /// Each one's spelling and help.
     pub arguments: Vec<(String, String)>,
@@ -124,7 +129,9 @@ impl Outline {
         let settings = settings.iter().filter_map(|arg| arg.get_long());
         let settings: Vec<_> = settings.map(|flag| format!("--{flag}")).collect();
         Self {
-            usage: usage.trim_start_matches("Usage: ").into(),
+            usages: (usage.trim_start_matches("Usage:").lines())
+                .map(|line| line.trim().into())
+                .collect(),
             paragraphs: about.split("\n\n").map(sentence).collect(),
             arguments: own.into_iter().map(argument).collect(),
             settings: (!settings.is_empty()).then(|| settings.join(", ")),

@@ -39,7 +39,8 @@ fn commands() -> String {
         let outline = Outline::of(command);
         let name = command.get_bin_name().unwrap();
         let about = outline.paragraphs.join(" ");
-        let mut text = format!("### {name}\n\n`{}`\n\n{about}\n", outline.usage);
+        let usage = outline.usages.join("\n");
+        let mut text = format!("### {name}\n\n```\n{usage}\n```\n\n{about}\n");
         let settings = (outline.settings).map(|flags| (flags, "[Settings](#settings)".into()));
         let rows: Vec<_> = outline.arguments.into_iter().chain(settings).collect();
         if !rows.is_empty() {
