@@ -96,3 +96,10 @@ fn caching_goes_on_after_a_handler_jumps_out_of_reads() {
     let scenario = "caching_goes_on_after_a_handler_jumps_out_of_reads";
     compare_while_missing("signals", scenario, &[]);
 }
+
+scenarios! { "moves":
+    a_descriptor_outlives_its_segment => PASS;
+    a_dup2_during_a_miss_poisons_nothing => PASS;
+    a_child_hits_from_its_first_read => PASS;
+    mlockall_does_not_lock_the_segment => PASS;
+}

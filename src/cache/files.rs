@@ -6,7 +6,7 @@ use rustix::fs::Stat;
 use crate::index::{MAX_CHAIN, unchain};
 use crate::lock::Locked;
 use crate::mapping::Cache;
-use crate::sys::nanoseconds;
+use crate::sys::{monotonic_ns, nanoseconds};
 use crate::word::{Link, Wide, Word, mix, spread};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -142,9 +142,18 @@ impl Cache {
         Err(Damaged("a chain of files has no end"))
     }
 
-    /// Looks a file up without the lock.
+    /// Looks a file up without the lock. A change to its bucket may hide it.
     pub fn known(&self, key: FileKey) -> Option<Known> {
         self.find_file(key).ok().flatten()
+    }
+
+    /// False only if the file certainly has no entry.
+    pub fn may_know(&self, key: FileKey) -> bool {
+        let lock = &self.header().lock;
+        let turn = lock.turn.get();
+        lock.holder.get() != 0
+            || !matches!(self.find_file(key), Ok(None))
+            || lock.turn.get() != turn
     }
 
     #[inline]
@@ -285,6 +294,12 @@ impl Locked<'_> {
         entry.set_stamp(stamp, false);
         entry.blocks.set(0);
         entry.last_block.set(0);
+        if self.guarded.last_incarnation.get() == 0 {
+            // A handle that strays from another segment should name nothing here.
+            self.guarded
+                .last_incarnation
+                .set(mix(monotonic_ns() as u64) as u32);
+        }
         let incarnation = match self.guarded.last_incarnation.add(1) {
             0 => self.guarded.last_incarnation.add(1),
             next => next,

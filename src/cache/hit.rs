@@ -69,6 +69,7 @@ impl Cache {
         if entry.state().version() != state.version()
             || self.entry_of(file).is_none()
             || self.awaits_wipe()
+            || self.has_let_go()
         {
             return None;
         }

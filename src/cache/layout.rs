@@ -18,6 +18,7 @@ use pcc_policy::{Config, Kind, Params};
 use crate::counters::COUNTERS;
 use crate::files::FileEntry;
 use crate::fill::Pending;
+use crate::mapped::MappedFiles;
 use crate::roster::{MAX_PROCESSES, MAX_PROGRAMS, ProcessEntry, ProgramEntry};
 use crate::settings::{MAX_SIZE, MIN_SIZE};
 use crate::slots::SlotEntry;
@@ -51,8 +52,8 @@ pub(crate) struct Header {
     pub status: CachePadded<Status>,
     pub lock: CachePadded<LockWords>,
     pub guarded: Guarded,
-    /// One bit per hash of a file that somebody has mapped shared and writable.
-    pub mapped: [Word; 128],
+
+    pub mapped: MappedFiles,
 }
 
 /// Read by every hit, and hardly ever written.

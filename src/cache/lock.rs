@@ -30,7 +30,8 @@ pub struct Locked<'a> {
 impl Cache {
     pub fn try_lock(&self) -> Option<Locked<'_>> {
         let holder = &self.header().lock.holder;
-        (holder.get() == 0 && holder.replace(0, self.token.0)).then(|| self.enter())
+        (!self.has_let_go() && holder.get() == 0 && holder.replace(0, self.token.0))
+            .then(|| self.enter())
     }
 
     /// `None` if the holder is stopped or very slow. Do without the cache then.
@@ -55,7 +56,7 @@ impl Cache {
         let words = &self.header().lock;
         let deadline = monotonic_ns() + PATIENCE;
         let mut suspect = false;
-        loop {
+        while !self.has_let_go() {
             let (seen, turn) = (words.holder.get(), words.turn.get());
             let known_stuck = words.stuck_turn.get() == turn.wrapping_add(1);
             let is_dead =
@@ -82,9 +83,10 @@ impl Cache {
             if monotonic_ns() > deadline {
                 // Spare the others the wait, until this hold ends.
                 words.stuck_turn.set(turn.wrapping_add(1));
-                return None;
+                break;
             }
         }
+        None
     }
 
     fn enter(&self) -> Locked<'_> {

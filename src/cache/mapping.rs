@@ -4,6 +4,7 @@
 use std::ffi::c_void;
 use std::ops::Range;
 use std::slice;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use memmap2::MmapRaw;
 use pcc_policy::{Damaged, Policy};
@@ -29,6 +30,7 @@ pub struct Cache {
     pub(crate) token: Token,
     /// `None` for a cache that is private to the process.
     pub(crate) home: Option<Home>,
+    has_let_go: AtomicBool,
 }
 
 macro_rules! tables {
@@ -48,6 +50,7 @@ impl Cache {
             geometry,
             token: Token::PRIVATE,
             home,
+            has_let_go: AtomicBool::new(false),
         };
         (cache.map.len() as u64 == geometry.segment_bytes()).then_some(())?;
         // A child must not keep its parent's token alive, nor a core dump hold other files' data.
@@ -141,8 +144,9 @@ impl Cache {
     }
 
     /// Lets go of the segment while other threads may still be using it. They find zeroes in its
-    /// place, which is an empty cache.
+    /// place, and get neither a hit nor the lock.
     pub fn let_go(&self) {
+        self.has_let_go.store(true, Ordering::SeqCst);
         let (address, length) = (self.address(0).cast::<c_void>(), self.map.len());
         let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
         // SAFETY: this replaces our own mapping, and zero is a valid value of everything in it.
@@ -150,7 +154,20 @@ impl Cache {
             mm::mmap_anonymous(address, length, ProtFlags::READ | ProtFlags::WRITE, flags)
         };
         let _ = self.advise(0..length, Advice::LinuxDontDump);
-        self.header().status.retired.set(1);
+    }
+
+    #[inline]
+    pub(crate) fn has_let_go(&self) -> bool {
+        self.has_let_go.load(Ordering::Acquire)
+    }
+
+    /// Frees the address space as well.
+    ///
+    /// # Safety
+    /// The cache must never be used or dropped again.
+    pub unsafe fn unmap(&self) {
+        // SAFETY: by the caller's word.
+        let _ = unsafe { mm::munmap(self.address(0).cast(), self.map.len()) };
     }
 }
 

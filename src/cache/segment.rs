@@ -295,7 +295,7 @@ impl Cache {
             self.retire();
             return false;
         }
-        self.home.as_ref().is_none_or(is_there)
+        !self.has_let_go() && self.home.as_ref().is_none_or(is_there)
     }
 
     /// Ends this segment for everybody. Its users move to a new one.

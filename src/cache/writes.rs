@@ -22,7 +22,7 @@ use crate::presence::Token;
 use crate::roster::LastUser;
 use crate::slots::{Phase, State};
 use crate::sys::sleep;
-use crate::word::{Word, spread};
+use crate::word::Word;
 
 /// A longer write discards its blocks: reading them back would hold the lock too long.
 const MAX_REFRESH: u64 = 256 << 10;
@@ -51,7 +51,6 @@ pub struct Writing<'a> {
     cache: &'a Cache,
     intent: &'a Intent,
     key: FileKey,
-    blocks: (u32, u32),
 }
 
 impl Cache {
@@ -71,33 +70,16 @@ impl Cache {
         }
     }
 
-    fn mapped_bit(&self, key: FileKey) -> (&Word, u32) {
-        let words = &self.header().mapped;
-        let bit = spread(key.id().0, words.len() * 32);
-        (&words[bit / 32], 1 << (bit % 32))
-    }
-
-    /// Stores through a mapping reach no hook, so from now on the file is checked as `strict` does.
-    pub fn mark_mapped(&self, key: FileKey) {
-        let (word, bit) = self.mapped_bit(key);
-        if word.update(|word| word | bit) & bit == 0
-            || self.known(key).is_some_and(|known| known.adopted)
-        {
-            self.forget(key);
-        }
-    }
-
-    pub fn may_be_mapped(&self, key: FileKey) -> bool {
-        let (word, bit) = self.mapped_bit(key);
-        word.get() & bit != 0
-    }
-
     fn used_intents(&self) -> impl Iterator<Item = &Intent> {
         let used = self.header().status.intents_used.get() as usize;
         self.intents()
             .iter()
             .take(used)
             .filter(|intent| intent.writer.get() != 0)
+    }
+
+    fn block_of(&self, byte: u64) -> u32 {
+        u32::try_from(byte / self.block_size() as u64).unwrap_or(u32::MAX)
     }
 
     fn claim_intent(&self) -> Option<&Intent> {
@@ -118,11 +100,9 @@ impl Cache {
         bytes: Range<u64>,
         look: impl FnOnce() -> Option<Stamp>,
     ) -> Option<Writing<'_>> {
-        let block_of =
-            |byte: u64| u32::try_from(byte / self.block_size() as u64).unwrap_or(u32::MAX);
         let blocks = (
-            block_of(bytes.start),
-            block_of(bytes.end.saturating_sub(1).max(bytes.start)),
+            self.block_of(bytes.start),
+            self.block_of(bytes.end.saturating_sub(1).max(bytes.start)),
         );
         let Some(intent) = self.claim_intent().or_else(|| {
             self.lock()?.reap();
@@ -140,7 +120,6 @@ impl Cache {
             cache: self,
             intent,
             key: stamp.key,
-            blocks,
         };
         let Some(mut locked) = self.lock() else {
             self.ask_for_wipe();
@@ -148,10 +127,11 @@ impl Cache {
         };
         if let Some(known) = locked.bind_trusting(stamp, look) {
             let position = known.handle.position;
+            intent.follow_end(self.block_of(known.stamp.size));
             let will_refresh = bytes.end.saturating_sub(bytes.start) <= MAX_REFRESH;
             locked.mending(|locked| {
                 locked.keeping_file(position, |locked| {
-                    locked.each_block(position, blocks, |locked, slot| {
+                    locked.each_block(position, intent.blocks(), |locked, slot| {
                         let entry = self.slot(slot)?;
                         // A pending block would be lost to the ring by its new version.
                         let is_placed = LastUser::decode(entry.user.get()).is_some();
@@ -195,8 +175,18 @@ impl Writing<'_> {
             };
             let position = known.handle.position;
             cache.file(position)?.set_stamp(&stamp, true);
+            // If this was a truncation, what it left is not known any more: an append may have landed.
+            let lowest_end = cache
+                .block_of(stamp.size)
+                .min(self.intent.open_ended_from());
+            for other in cache
+                .used_intents()
+                .filter(|other| other.file.get() == short_id(self.key))
+            {
+                other.follow_end(lowest_end);
+            }
             locked.keeping_file(position, |locked| {
-                locked.each_block(position, self.blocks, |locked, slot| {
+                locked.each_block(position, self.intent.blocks(), |locked, slot| {
                     let entry = cache.slot(slot)?;
                     let memory = cache.block_range(slot, 1);
                     let start = u64::from(entry.block.get()) * memory.len() as u64;
@@ -231,6 +221,26 @@ impl Drop for Writing<'_> {
 }
 
 impl Intent {
+    fn blocks(&self) -> (u32, u32) {
+        (self.first_block.get(), self.last_block.get())
+    }
+
+    /// The first block of a change that reaches to the file's end, wherever that is.
+    fn open_ended_from(&self) -> u32 {
+        if self.last_block.get() == u32::MAX {
+            self.first_block.get()
+        } else {
+            u32::MAX
+        }
+    }
+
+    /// An append lands at the end, which a truncation may have moved below where it was expected.
+    fn follow_end(&self, end_block: u32) {
+        if (end_block..u32::MAX).contains(&self.open_ended_from()) {
+            self.first_block.set(end_block);
+        }
+    }
+
     fn withdraw(&self) {
         self.begun.set(0);
         self.file.set(0);

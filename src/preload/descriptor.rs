@@ -36,6 +36,11 @@ pub fn renumbered(number: i32) {
     GENERATION[number as usize % GENERATIONS].fetch_add(1, SeqCst);
 }
 
+#[inline]
+fn generation_of(number: i32) -> u32 {
+    GENERATION[number as usize % GENERATIONS].load(Acquire)
+}
+
 pub fn renumbered_from(first: u32, last: u32) {
     (first..=last)
         .take(GENERATIONS)
@@ -169,6 +174,12 @@ impl Descriptor {
         fs::fstat(self.file()).ok().map(|stat| Stamp::from(&stat))
     }
 
+    /// Whether the number has named this file throughout: another thread may `dup2` onto it.
+    pub fn is_same_opening(&self) -> bool {
+        self.look().is_some_and(|stamp| stamp.key == self.stamp.key)
+            && generation_of(self.number) == self.generation
+    }
+
     /// The freshness check. False if this is no longer the file that was examined.
     #[inline]
     pub fn refresh(&mut self) -> bool {
@@ -200,7 +211,7 @@ impl Descriptor {
     /// Asks the kernel what the number names. Returns false if that cannot be recorded.
     #[cold]
     fn examine(&mut self, number: i32, asker: &Asker, devices: &mut Device) -> bool {
-        let generation = GENERATION[number as usize % GENERATIONS].load(Acquire);
+        let generation = generation_of(number);
         let doubts = DOUBTS.load(Acquire);
         let file = borrow(number);
         let Some(stat) = fs::fstat(file).ok().filter(|_| asker.process.is_caller()) else {
@@ -312,7 +323,7 @@ impl Descriptors {
     pub fn look_up(&mut self, number: i32, asker: &Asker) -> Option<(&mut Descriptor, bool)> {
         let place = number as usize % RECORDS;
         let record = &mut self.records[place];
-        let generation = GENERATION[number as usize % GENERATIONS].load(Acquire);
+        let generation = generation_of(number);
         if (record.number, record.generation, record.examined) == (number, generation, asker.now)
             && record.kind != Kind::Unknown
         {

@@ -36,8 +36,11 @@ pub fn before_losing_control() {
 /// Many programs close stderr just before they exit, to see whether writing to it failed. Keeping a
 /// copy would hold a pipe open, so the report is due now.
 pub fn before_closing_stderr() {
+    let Some(settings) = config::active() else {
+        return;
+    };
     if stderr::original().is_some() && Process::get().is_some_and(Process::is_caller) {
-        if config::active().is_some_and(|settings| settings.report == ReportTo::Stderr) {
+        if settings.report == ReportTo::Stderr {
             before_losing_control();
         }
         stderr::forget();
@@ -49,7 +52,7 @@ fn wind_up(is_leaving: bool) -> bool {
     if Thread::all().next().is_none() {
         return false;
     }
-    let (Some(settings), Some(process)) = (config::active(), Process::get()) else {
+    let Some((settings, process)) = config::active().zip(Process::get()) else {
         return false;
     };
     let Some(Thread { shelter, .. }) = process.is_caller().then(Thread::current).flatten() else {

@@ -9,7 +9,7 @@ use libc::iovec;
 use pcc_cache::counters::{Buffered, Bypass, Count};
 use pcc_cache::settings::Coherence;
 use pcc_cache::sys::{MILLISECOND, Tick, monotonic_ns, sleep};
-use pcc_cache::{Cache, FileHandle, Locked, MAX_RUN, Note, Obstacle, Run};
+use pcc_cache::{Cache, FileHandle, Known, Locked, MAX_RUN, Note, Obstacle, Run};
 
 use crate::descriptor::{Descriptor, with_path};
 use crate::flights::{Flight, Requested};
@@ -195,10 +195,8 @@ impl<'a, 'b> Filler<'a, 'b> {
             Some(known) if known.stamp == self.descriptor.stamp => known.handle,
             Some(_) => {
                 let mut locked = self.cache.lock().ok_or(Bypass::Busy)?;
-                locked
-                    .bind_trusting(&self.descriptor.stamp, || self.descriptor.look())
-                    .ok_or(Bypass::NoRoom)?
-                    .handle
+                let known = locked.bind_trusting(&self.descriptor.stamp, || self.descriptor.look());
+                handle_for(known, self.descriptor)?
             }
             None => FileHandle::default(),
         };
@@ -247,13 +245,9 @@ impl<'a, 'b> Filler<'a, 'b> {
             } else {
                 locked.bind_exactly(&descriptor.stamp)
             };
-            let known = known.ok_or(Bypass::NoRoom)?;
-            if known.stamp != descriptor.stamp && !known.adopted {
-                return Err(Bypass::Changing);
-            }
-            self.descriptor.handle = known.handle;
-            let file = known.stamp.key.id();
-            if self.cache.wants_name(file, known.stamp.size) {
+            self.descriptor.handle = handle_for(known, descriptor)?;
+            let file = self.descriptor.stamp.key.id();
+            if self.cache.wants_name(file, self.descriptor.stamp.size) {
                 with_path(self.descriptor.file(), |path| {
                     locked.write_note(Note::File(file), path)
                 });
@@ -315,7 +309,7 @@ impl<'a, 'b> Filler<'a, 'b> {
         outcome: rustix::io::Result<bool>,
     ) -> Result<u32, Bypass> {
         let end = run.first_block + run.blocks();
-        if outcome != Ok(true) {
+        if outcome != Ok(true) || !self.descriptor.is_same_opening() {
             self.cache.abandon(&mut run);
             return Err(Bypass::Failed);
         }
@@ -454,10 +448,12 @@ impl<'a, 'b> Filler<'a, 'b> {
                         let mut run = self.reserve(blocks.start, &mut bytes).ok()?;
                         let end = blocks.start + run.blocks();
                         // SAFETY: an idle flight means room in the ring, and the run stays reserved until it lands.
+                        let submit = |parts: &[iovec]| unsafe {
+                            ring.read(direct.as_fd(), parts, bytes.start, tag)
+                        };
                         if end > blocks.start
-                            && with_vectors(self.cache, &run, |parts| unsafe {
-                                ring.read(direct.as_fd(), parts, bytes.start, tag)
-                            })
+                            && self.descriptor.is_same_opening()
+                            && with_vectors(self.cache, &run, submit)
                         {
                             let flight = Flight {
                                 length: (bytes.end - bytes.start) as usize,
@@ -485,6 +481,15 @@ impl<'a, 'b> Filler<'a, 'b> {
         });
         Some(end)
     }
+}
+
+/// Plans judge the descriptor's stamp, so they are no good for an entry with a newer one, unless that
+/// came from one of our own writes.
+fn handle_for(known: Option<Known>, descriptor: &Descriptor) -> Result<FileHandle, Bypass> {
+    let known = known.ok_or(Bypass::NoRoom)?;
+    (known.stamp == descriptor.stamp || known.adopted)
+        .then_some(known.handle)
+        .ok_or(Bypass::Changing)
 }
 
 fn with_vectors<T>(cache: &Cache, run: &Run, with: impl FnOnce(&[iovec]) -> T) -> T {

@@ -13,13 +13,15 @@ use pcc_cache::segment::{self, Refusal};
 use pcc_cache::settings::{Coherence, Scope, Settings};
 use pcc_cache::sys::{Tick, sleep};
 use pcc_cache::text::Plain;
-use pcc_cache::{Cache, Locked, Member};
+use pcc_cache::{Cache, Locked, MappedFiles, Member};
 use rustix::io::Errno;
 use rustix::mm::{Advice, madvise};
 use rustix::process::{geteuid, getpid};
 
 use crate::pressure::Pressure;
 use crate::shelter::Shelter;
+use crate::source::is_single_threaded;
+use crate::thread::Context;
 use crate::{allocator, config, stderr};
 
 /// Never freed: another thread may be in the middle of a hit when the process moves on.
@@ -55,9 +57,14 @@ pub struct Process {
     totals: [AtomicU64; COUNTERS],
 }
 
+/// Each move to another segment leaves the old one's address space taken.
+const MAX_MOVES: u32 = 1000;
+
 static PROCESS: OnceRef<'static, Process> = OnceRef::new();
 static BIRTHS: AtomicU32 = AtomicU32::new(0);
-// Children inherit these three.
+// Children inherit these.
+pub static MAPPED: MappedFiles = MappedFiles::new();
+static MOVES: AtomicU32 = AtomicU32::new(0);
 static REFUSED: AtomicBool = AtomicBool::new(false);
 static HAS_ATTACHED: AtomicBool = AtomicBool::new(false);
 static KEEPS_AWAY: AtomicBool = AtomicBool::new(false);
@@ -85,6 +92,7 @@ fn new_page() -> Result<&'static Process, ()> {
 impl Process {
     #[inline]
     pub fn get() -> Option<&'static Self> {
+        config::active()?;
         let process = PROCESS.get_or_try_init(new_page).ok()?;
         if process.birth.load(Acquire) == 0 {
             process.pid.store(getpid().as_raw_pid() as u32, Relaxed);
@@ -189,6 +197,9 @@ impl Process {
         if let Some(attached) = self.attached() {
             self.attachment.store(ptr::null_mut(), Release);
             attached.cache.let_go();
+            if MOVES.fetch_add(1, Relaxed) >= MAX_MOVES {
+                KEEPS_AWAY.store(true, Relaxed);
+            }
         }
     }
 
@@ -202,12 +213,6 @@ impl Process {
                     .then(|| self.let_go())
             })
         });
-    }
-
-    /// For a process whose mappings will be locked in memory: the whole segment would be.
-    pub fn keep_away(&self, shelter: &Shelter) {
-        KEEPS_AWAY.store(true, Relaxed);
-        shelter.run(|| self.exclusively(|| self.attached().map(|_| self.let_go())));
     }
 
     pub fn add(&self, counters: &Counters) {
@@ -230,6 +235,23 @@ impl Process {
 
     pub fn take_totals(&self) -> Counters {
         Counters(self.totals.each_ref().map(|total| total.swap(0, Relaxed)))
+    }
+}
+
+impl Context<'_> {
+    /// For a process whose mappings will be locked in memory: the whole segment would be.
+    pub fn keep_away(&mut self) {
+        KEEPS_AWAY.store(true, Relaxed);
+        self.wind_up();
+        let process = self.process;
+        let left = self.sheltered(|_| {
+            process.exclusively(|| process.attached().inspect(|_| process.let_go()))
+        });
+        self.state.attachment = None;
+        if let Some(attachment) = left.flatten().filter(|_| is_single_threaded()) {
+            // SAFETY: the only thread has just dropped the last pointer to it.
+            unsafe { attachment.cache.unmap() };
+        }
     }
 }
 
@@ -263,6 +285,7 @@ fn attach(settings: &Settings, create: bool) -> Option<Cache> {
     {
         stderr::warn(format_args!("{}", Plain(message.bytes())));
     }
+    cache.mark_all_mapped(&MAPPED);
     if settings.coherence == Coherence::Open {
         cache.admit_open_user();
     }

@@ -138,7 +138,7 @@ impl Context<'_> {
         } else if record.declines >= MAX_DECLINES {
             return Verdict::Pass(Some(Bypass::Changing));
         }
-        let mut descriptor = *record;
+
         let Some(mut target) = target else {
             return Verdict::Pass(Some(Bypass::Arguments));
         };
@@ -151,6 +151,8 @@ impl Context<'_> {
         let Some(attachment) = self.state.attachment else {
             return Verdict::Pass(Some(Bypass::NoCache));
         };
+        // Only now: a move to another segment has dropped the handle.
+        let mut descriptor = *self.state.descriptors.record(number);
         let verdict = self.serve_file(
             attachment,
             &mut descriptor,

@@ -46,6 +46,7 @@ impl Optional {
 const NEEDED: &[i64] = {
     use libc::*;
     &[
+        SYS_clock_gettime,
         SYS_close,
         SYS_fadvise64,
         SYS_fallocate,

@@ -127,7 +127,7 @@ fn wait_for_writers(file: BorrowedFd) -> bool {
     fs::seek(file, SeekFrom::Data(i64::MAX as u64)) == Err(rustix::io::Errno::NXIO)
 }
 
-fn is_single_threaded() -> bool {
+pub fn is_single_threaded() -> bool {
     // SAFETY: the address is null or that of glibc's `__libc_single_threaded`.
     unsafe {
         crate::hooks::SINGLE_THREADED

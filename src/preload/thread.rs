@@ -276,6 +276,7 @@ impl State {
     fn start_over(&mut self) {
         if self.birth != 0 {
             self.attachment = None;
+            self.tick = Tick::default();
             self.counts = Counters::default();
             self.batch.clear();
             self.descriptors.clear();

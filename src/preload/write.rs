@@ -13,7 +13,7 @@ use rustix::fs::{SeekFrom, seek};
 use crate::config;
 use crate::descriptor::{Asker, Descriptor, Kind};
 use crate::hooks::without_cancellation;
-use crate::process::Process;
+use crate::process::{MAPPED, Process};
 use crate::shelter::BlockedSignals;
 use crate::target::read_vectors;
 use crate::thread::{Mark, Thread};
@@ -88,7 +88,7 @@ impl Teller {
     }
 
     pub fn forget(self, key: FileKey) {
-        if let Some(cache) = self.cache().filter(|cache| cache.known(key).is_some()) {
+        if let Some(cache) = self.cache().filter(|cache| cache.may_know(key)) {
             self.thread.shelter.run(|| cache.forget(key));
         }
     }
@@ -115,6 +115,7 @@ impl Teller {
         let Some(settings) = config::active() else {
             return;
         };
+        MAPPED.insert(key);
         // The mapping may outlast any number of later readers, so the mark needs a cache to be in.
         let create = config::is_open_coherence();
         if let Some(attachment) =
@@ -205,6 +206,7 @@ fn read_back(descriptor: &Descriptor, offset: u64, buffer: &mut [u8]) -> bool {
     // SAFETY: the part is `buffer`.
     unsafe {
         read_vectors(descriptor.file(), &[part], offset, libc::RWF_NOWAIT) == Ok(buffer.len())
+            && descriptor.is_same_opening()
     }
 }
 

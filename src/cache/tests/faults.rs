@@ -151,3 +151,34 @@ fn a_process_share_passes_to_its_program_when_it_exits() {
     drop(first);
     assert_eq!(shares(), (vec![10], 30));
 }
+
+#[test]
+fn a_cache_that_was_let_go_gives_neither_hits_nor_the_lock() {
+    let process = small().process();
+    let run = process.reserve(1, 0, 1, 1).unwrap();
+    process.cache.let_go();
+    process.complete(run, |_| 0);
+    assert!(process.copy(1, 0).is_none() && process.cache.lock().is_none());
+}
+
+#[test]
+fn an_append_follows_a_truncation_that_overtakes_it() {
+    let process = small().process();
+    let sized = |size| Stamp { size, ..stamp(1) };
+    process.hits(1, 4);
+    let begin = |from| {
+        process
+            .cache
+            .begin_write(&stamp(1), from..u64::MAX, || Some(stamp(1)))
+    };
+    let (append, truncation) = (begin(stamp(1).size).unwrap(), begin(5000).unwrap());
+    truncation.finish(0..0, || Some(sized(5000)), |_, _| false);
+    let reserve = || {
+        let mut locked = process.cache.lock().unwrap();
+        locked.reserve(process.handle(1), 1, 1, &mut 1, &mut Run::default())
+    };
+    assert_eq!(reserve(), Err(Obstacle::Writing));
+    append.finish(0..0, || Some(sized(5100)), |_, _| false);
+    assert_eq!(reserve(), Ok(()));
+    assert!(process.copy(1, 0).is_some());
+}

@@ -7,7 +7,7 @@ use libc::{sock_fprog, uid_t};
 use super::Symbol;
 use super::descriptors::{closing, closing_range, replacing};
 use crate::process::Process;
-use crate::thread::Thread;
+use crate::thread::{Mark, Thread};
 use crate::{exit, sandbox, signature};
 
 unsafe extern "C" {
@@ -77,7 +77,11 @@ hooks! {
     fn [setresuid](real_user: uid_t, user: uid_t, saved_user: uid_t) -> c_int = |real| user_changed(real());
 
     fn [mlockall](flags: c_int) -> c_int = |real| {
-        Thread::current().zip(Process::get()).inspect(|(thread, process)| process.keep_away(&thread.shelter));
+        if let Some(thread) = Thread::current()
+            && let Some(mut context) = thread.enter(&mut Mark::default())
+        {
+            context.keep_away();
+        }
         real()
     };
 
