@@ -76,13 +76,8 @@ pub fn hit_ratio(counters: &Counters) -> String {
     percent(counters[Count::Hits], counters.references())
 }
 
-pub const TRAFFIC_HEADINGS: [&str; 5] = [
-    ">reads",
-    ">hits",
-    ">from cache",
-    ">from disk",
-    ">from kernel",
-];
+/// The last three are where the bytes came from.
+pub const TRAFFIC_HEADINGS: [&str; 5] = [">reads", ">hits", ">cache", ">disk", ">kernel"];
 
 pub fn traffic_cells(counters: &Counters) -> [String; 5] {
     [

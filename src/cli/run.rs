@@ -43,6 +43,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 /// Sends the tree's report where the settings say. A failure leaves the exit status alone.
 pub fn deliver_report(finished: &Finished, command: &Path, settings: &Settings) {
     let text = match settings.report_format {
+        ReportFormat::Text if finished.status.code().is_none() => format!(
+            "{}pcc: the command was killed before it could report; `pcc stats` has its reads\n",
+            finished.report
+        ),
         ReportFormat::Text => finished.report.to_string(),
         ReportFormat::Json => format!("{}\n", finished.report.json(finished.pid, command)),
     };
