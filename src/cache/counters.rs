@@ -65,12 +65,13 @@ named! {
 }
 
 named! {
-    /// Why a disk read went through the page cache, and was dropped from it, in place of O_DIRECT.
+    /// Why a disk read went through the page cache in place of O_DIRECT.
     Buffered {
         Refused "direct_refused" "O_DIRECT was refused",
         Locked "locked" "the file has a lock or lease, which a second descriptor would break",
         Threads "threads" "the process has threads, which could see a second descriptor",
         NoRing "no_io_uring" "read-ahead without io_uring is left to the kernel",
+        Spill "spill" "the cache is full and memory is idle, so the pages stay in the page cache",
         Setting "setting" "PCC_DIRECT is off",
     }
 }

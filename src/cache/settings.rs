@@ -113,6 +113,7 @@ pub struct Settings<'a> {
     pub report_format: ReportFormat,
     pub trace: Option<&'a [u8]>,
     pub direct: bool,
+pub spill: bool,
     pub syscalls: Syscalls,
     pub disable: bool,
 }
@@ -133,7 +134,7 @@ impl Default for Settings<'_> {
             report: ReportTo::Stderr,
             report_format: ReportFormat::Text,
             trace: None,
-            direct: true,
+            direct: true, spill: true,
             syscalls: Syscalls::Auto,
             disable: false,
         }
@@ -275,6 +276,9 @@ settings! {
         |s, value| s.params.get_or_insert_default().dear_sublists = count(value)?;
     "PCC_DIRECT" "direct" "SWITCH", "Read the disk with O_DIRECT where that is safe", "on or off", "on",
         |s, value| s.direct = switch(value)?;
+    "PCC_SPILL" "spill" "SWITCH", "Once the cache is full, leave misses in the page cache while much memory is idle",
+        "on or off", "on",
+        |s, value| s.spill = switch(value)?;
     "PCC_SYSCALLS" "syscalls" "WHICH",
         "Use io_uring, cachestat and mincore always (all), never (basic), or unless a seccomp filter objects (auto)",
         "auto, all or basic", "auto",

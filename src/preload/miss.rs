@@ -211,14 +211,23 @@ impl<'a, 'b> Filler<'a, 'b> {
                 .is_some_and(|known| known.adopted && known.handle == self.descriptor.handle)
     }
 
-    fn plan(&mut self, blocks: Range<u32>) -> Result<Plan, Bypass> {
+    fn spills(&self) -> bool {
+self.context.settings.spill && self.context.process.pressure.should_spill(self.cache)
+}
+
+fn drop_pages(&self, bytes: &Range<u64>) {
+if !self.spills() {
+source::drop_pages(self.descriptor.file(), bytes);
+}
+}
+
+fn plan(&mut self, blocks: Range<u32>) -> Result<Plan, Bypass> {
         let planned = source::plan(
             self.context.settings,
             self.descriptor,
             self.bytes_of(&blocks),
             self.block_size(),
-            self.is_adopted(),
-        );
+            self.is_adopted(), self.spills());
         let key = self.descriptor.stamp.key;
         // Nothing will be bound, which is what would have dropped the blocks of an older version.
         if planned.is_err()
@@ -336,7 +345,7 @@ impl<'a, 'b> Filler<'a, 'b> {
         let file = self.descriptor.file();
         source::request(file, bytes);
         let outcome = self.read_run(file, run, bytes);
-        source::drop_pages(file, bytes);
+        self.drop_pages(bytes);
         self.count_disk_read(bytes, Some(reason));
         outcome
     }
@@ -378,10 +387,7 @@ impl<'a, 'b> Filler<'a, 'b> {
         let run = self.reserve(first, &mut bytes)?;
         let outcome = self.read_run(file, &run, &bytes);
         let end = self.finish(run, &bytes, outcome)?;
-        source::drop_pages(
-            file,
-            &self.bytes_of(&(requested.blocks.start..end.max(first + 1))),
-        );
+        self.drop_pages(&self.bytes_of(&(requested.blocks.start..end.max(first + 1))));
         if end < requested.blocks.end {
             self.context.state.flights.add_request(Requested {
                 blocks: end..requested.blocks.end,

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
 use pcc_cache::Cache;
-use pcc_cache::memory::Gauge;
+use pcc_cache::memory::{Gauge, Headroom};
 use pcc_cache::sys::{MILLISECOND, Tick};
 
 /// No program takes memory much faster, so what is spare lasts at least this long.
@@ -12,6 +12,11 @@ const BYTES_PER_NANOSECOND: i64 = 4;
 const MAX_GRANT: i64 = 64 << 20;
 /// Less than this is not worth another look before the next one is due.
 const MIN_GRANT: i64 = 256 << 10;
+/// Less than this is noise in the kernel's counters.
+const MIN_STEP: i64 = 1 << 20;
+const MIN_IDLE: i64 = 4 << 20;
+/// A cache under this share of the memory was not meant to have the rest.
+const MAX_SPILL_SHARE: u64 = 16;
 
 /// All zeroes is a process that has not looked yet.
 pub struct Pressure {
@@ -21,6 +26,9 @@ pub struct Pressure {
     is_tight: AtomicBool,
     /// What was spare at the last look, less what the cache has taken since.
     expected_spare: AtomicI64,
+/// The latest step by which the job grew between two looks.
+last_step: AtomicI64,
+has_idle_memory: AtomicBool,
 }
 
 impl Pressure {
@@ -70,18 +78,29 @@ impl Pressure {
         self.is_tight.store(true, Relaxed);
     }
 
-    fn look(&self, cache: &Cache, now: Tick) {
+    /// Whether misses should stay in the page cache too. A full cache can use no more memory, and a
+/// job that would fit in what is idle beside it must not be slower than without pcc.
+pub fn should_spill(&self, cache: &Cache) -> bool {
+self.has_idle_memory.load(Relaxed) && !cache.can_grow()
+}
+
+/// What to keep free beyond the reserve: a job that has taken two large steps will take a third.
+fn margin(&self, headroom: Headroom) -> i64 {
+let step = self.expected_spare.swap(headroom.spare(), Relaxed) - headroom.spare();
+if step < MIN_STEP {
+return 0;
+}
+let repeated = self.last_step.swap(step, Relaxed).min(step);
+((2 * repeated).min(headroom.limit as i64 / 4) - headroom.reserve() as i64).max(0)
+}
+
+fn look(&self, cache: &Cache, now: Tick) {
         let headroom = Gauge::of_this_process().headroom();
         let block_size = cache.block_size() as i64;
-        // A job that has just grown will probably do so again before the next look.
-        let job_growth =
-            (self.expected_spare.swap(headroom.spare(), Relaxed) - headroom.spare()).max(0);
-        let margin = if job_growth > MIN_GRANT * 4 {
-            (2 * job_growth).min(headroom.limit as i64 / 4)
-        } else {
-            0
-        };
-        let spare = headroom.spare() - margin;
+        let spare = headroom.spare() - self.margin(headroom);
+let size = cache.geometry().size;
+let is_idle = spare >= (size as i64 / 4).max(MIN_IDLE) && headroom.limit / MAX_SPILL_SHARE <= size;
+self.has_idle_memory.store(is_idle, Relaxed);
         let grant = (spare / 2).clamp(0, MAX_GRANT);
         self.growth.store((grant / block_size) as u32, Relaxed);
         self.is_tight

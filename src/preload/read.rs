@@ -22,6 +22,8 @@ use crate::thread::{Context, Mark, Thread};
 const MAX_DECLINES: u8 = 4;
 /// A block can be evicted between its fill and its use, but hardly this often.
 const MAX_FILLS: usize = 4;
+/// Enough to walk the page tables and set the processor's own prefetcher going.
+const PREFETCH_LINES: usize = 8;
 
 /// Block numbers have 32 bits: just under 16 TiB of the smallest blocks.
 const MAX_OFFSET: u64 = (u32::MAX as u64 - 1) << 12;
@@ -187,7 +189,10 @@ impl Context<'_> {
             return Verdict::Pass(Some(Bypass::Arguments));
         };
 
-        // 2. Check that the file is unchanged, and claim the range.
+        // The block travels from memory while the system calls run.
+cache.prefetch(descriptor.handle, expected, PREFETCH_LINES);
+
+// 2. Check that the file is unchanged, and claim the range.
         let trusted = cache
             .size_of(descriptor.handle)
             .filter(|_| descriptor.is_trusted && !descriptor.is_in_doubt());
@@ -263,7 +268,8 @@ impl Context<'_> {
         for block in blocks {
             let base = u64::from(block) << shift;
             let (from, to) = (range.start.max(base), range.end.min(base + (1 << shift)));
-            let mut fills = 0;
+            if to < range.end { cache.prefetch(descriptor.handle, to, PREFETCH_LINES); }
+let mut fills = 0;
             let hit = loop {
                 #[allow(unsafe_code)]
                 // SAFETY: `read_block` passes mapped bytes.

@@ -176,7 +176,7 @@ fn open_direct(settings: &Settings, file: BorrowedFd) -> Result<Fd, Buffered> {
 pub enum Source {
     /// The disk, with O_DIRECT.
     Direct(Fd),
-    /// The disk, through the page cache, from which the pages are then dropped.
+    /// The disk, through the page cache, from which the pages are then dropped unless they spill.
     Buffered(Buffered),
     /// The page cache, which has the bytes already and keeps them.
     Kernel,
@@ -199,7 +199,7 @@ pub fn plan(
     descriptor: &Descriptor,
     mut bytes: Range<u64>,
     block_size: u64,
-    is_adopted: bool,
+    is_adopted: bool, spills: bool,
 ) -> Result<Plan, Bypass> {
     if !is_adopted
         && (!descriptor.filesystem.will_show_change(&descriptor.stamp)
@@ -231,7 +231,8 @@ pub fn plan(
         Residency::Clean | Residency::Dirty => Source::Kernel,
         // A direct read would write our own dirty pages out, and read them back.
         Residency::Unknown if is_adopted => Source::Kernel,
-        // A direct read cleans any dirty page first.
+        _ if spills && may_buffer => Source::Buffered(Buffered::Spill),
+// A direct read cleans any dirty page first.
         Residency::Absent | Residency::Mixed | Residency::Unknown => {
             match open_direct(settings, descriptor.file()) {
                 Ok(direct) => Source::Direct(direct),

@@ -16,7 +16,7 @@ from .workload import Workload
 
 RAW, THROTTLED = "raw", "throttled"
 
-_SMALLEST_CACHE = 4 * MIB
+_SMALLEST_CACHE = MIB // 2
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ static CLOSE: Symbol = Symbol::next("_IO_file_close\0");
 /// The position of the first of these four in a `struct _IO_jump_t`.
 const FIRST_SLOT: usize = 14;
 
+static WAS_TRIED: AtomicBool = AtomicBool::new(false);
 static IS_COVERED: AtomicBool = AtomicBool::new(false);
 
 #[inline]
@@ -134,6 +135,7 @@ fn relro_around(address: usize) -> Option<Range<usize>> {
 /// Takes the four slots of both tables, if they hold what we expect.
 pub(super) fn cover() -> Option<()> {
     type Slots = [usize; 4];
+WAS_TRIED.store(true, Release);
     let theirs: Slots = [&READ, &WRITE, &SEEK, &CLOSE].map(|function| function.resolve() as usize);
     let ours: Slots = [
         read_slot as *const (),
@@ -186,8 +188,8 @@ fn stream_opened(stream: *mut FILE, mode: *const c_char) -> *mut FILE {
                 0
             },
         );
-        if !is_covered()
-            && Teller::get()
+        // Before the constructor nothing has been tried yet.
+if !is_covered() && WAS_TRIED.load(Acquire) && Teller::get()
                 .and_then(|teller| teller.file(number))
                 .is_some_and(|file| file.is_readable)
         {
