@@ -19,6 +19,7 @@ mod samples;
 mod sites;
 mod ubm;
 mod units;
+
 mod vec_cache;
 
 pub use config::{Config, Params};

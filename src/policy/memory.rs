@@ -47,7 +47,11 @@ impl<'a> Carver<'a> {
     /// As many whole `T` as remain.
     #[inline]
     pub fn rest<T: Pod>(mut self) -> Checked<&'a mut [T]> {
-        self.many(self.0.len() / size_of::<T>())
+        match self.0.len() / size_of::<T>() {
+            // An empty slice of bytes may have any address.
+            0 => Ok(&mut []),
+            count => self.many(count),
+        }
     }
 }
 

@@ -10,6 +10,7 @@ const WAYS: usize = 4;
 pub(crate) trait Sample: Pod {
     /// [`BlockKey::NONE`] in an empty place.
     fn key(&self) -> BlockKey;
+    fn time(&self) -> Tick;
 }
 
 pub(crate) struct Samples<'a, S> {
@@ -43,12 +44,15 @@ impl<'a, S: Sample> Samples<'a, S> {
         Ok(found.map(|sample| std::mem::replace(sample, S::zeroed())))
     }
 
-    /// Adds a sample and returns the one that made room for it. That one is picked at random:
-    /// dropping the oldest would hide every loop that is longer than the table.
+    /// Adds a sample and returns the one that made room for it. That is the younger of two
+    /// picked at random: dropping the oldest would hide every loop longer than the table.
     pub fn insert(&mut self, sample: S, now: Tick) -> Checked<Option<S>> {
         let set = self.set_of(sample.key())?;
         let free = set.iter().position(|way| way.key() == BlockKey::NONE);
-        let way = free.unwrap_or_else(|| scale(now.random(), WAYS) as usize);
+        let way = free.unwrap_or_else(|| {
+            let picks = [0, 8].map(|shift| (now.random() >> shift) as usize % WAYS);
+            std::cmp::min_by_key(picks[0], picks[1], |&way| now.since(set[way].time()))
+        });
         let displaced = std::mem::replace(&mut set[way], sample);
         Ok(free.is_none().then_some(displaced))
     }

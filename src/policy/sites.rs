@@ -86,6 +86,13 @@ impl Site {
         }
     }
 
+    /// A sample was dropped at `age`. If its turn had not come, it says nothing against a loop.
+    pub fn note_lost_sample(&mut self, age: u32, rules: Rules) {
+        if age < self.period {
+            self.seq_count = self.seq_count.saturating_sub(rules.sampling_period);
+        }
+    }
+
     /// A sample's block was used again after `time` references.
     pub fn note_reuse(&mut self, time: u32, rules: Rules) {
         self.seq_count = self.seq_count.saturating_sub(rules.sampling_period);

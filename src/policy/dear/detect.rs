@@ -54,15 +54,15 @@ pub(super) fn detect(blocks: &mut [Observation], sublists: usize) -> Pattern {
     if is_monotonic(blocks, sublists, |earlier, later| earlier > later) {
         return Pattern::Looping;
     }
-    if is_monotonic(blocks, sublists, |earlier, later| earlier < later) {
-        return Pattern::TemporallyClustered;
-    }
+    let is_clustered = is_monotonic(blocks, sublists, |earlier, later| earlier < later);
     // Equal frequencies are shuffled, so that their order suggests no trend.
     heapsort(blocks, |block| {
         u64::from(block.frequency) << 32 | mix(block.backward_distance.into()) >> 32
     });
+    // Popular blocks are also recent ones, so both rules often hold. The paper gives no order.
     match is_monotonic(blocks, sublists, |earlier, later| earlier > later) {
         true => Pattern::Probabilistic,
+        false if is_clustered => Pattern::TemporallyClustered,
         false => Pattern::Undetected,
     }
 }

@@ -53,6 +53,10 @@ impl Sample for Past {
     fn key(&self) -> BlockKey {
         self.key
     }
+
+    fn time(&self) -> Tick {
+        self.last_used
+    }
 }
 
 #[repr(C)]

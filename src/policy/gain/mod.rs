@@ -21,7 +21,7 @@ use crate::math::{BlockKey, Tick, scale};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};
 use crate::registry::Algorithm;
 use crate::samples::{Sample, Samples};
-use crate::sites::{Rules, Sites};
+use crate::sites::{Rules, Site, Sites};
 use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
 
 /// A slot is only worth something while others want it, so a miss ages the cache more than a
@@ -36,6 +36,8 @@ const MOST_LOOKS: u32 = 16;
 const FEWEST_LOOKS: u32 = 3;
 /// The hits that a block's mean interval spans.
 const USES_AVERAGED: u8 = 16;
+/// References for which a signature is new.
+const NEW_SIGNATURE: u64 = 64;
 /// The most samples that one reference ages.
 const MOST_AGED: u64 = 128;
 
@@ -68,6 +70,10 @@ struct Followed {
 impl Sample for Followed {
     fn key(&self) -> BlockKey {
         self.key
+    }
+
+    fn time(&self) -> Tick {
+        self.time
     }
 }
 
@@ -205,12 +211,14 @@ impl<'a> Algorithm<'a> for Gain<'a> {
         let site = self.sites.get_mut(site_index)?;
         site.note_reference(is_hit);
         let class = site.class(rules);
-        let is_sampled = site.until_sample == 0;
+        let row = self.model.row(reference.signature, habit)?;
+        // A new signature gets its groups at once.
+        let is_sampled = site.until_sample == 0 || row.is_none() && site.references < NEW_SIGNATURE;
         let row = if is_sampled {
             self.begin_sample(reference, habit, site_index)?
         } else {
             site.until_sample -= 1;
-            self.model.row(reference.signature, habit)?
+            row.unwrap_or(habit.0.into())
         };
         *self.records.at_mut(slot.0)? = Record {
             last_used: now,
@@ -348,7 +356,11 @@ impl Gain<'_> {
         let site = self.sites.get_mut(site_index)?;
         site.note_sample(rules);
         // Even gaps would fall on the same blocks of a loop in every pass.
-        site.until_sample = scale(now.random(), 2 * rules.sampling_period as usize - 1);
+        site.until_sample = scale(
+            self.header.references.random(),
+            2 * rules.sampling_period as usize - 1,
+        );
+        self.model.note_process(reference.process);
         let row = self
             .model
             .row_for_sample(reference.signature, habit, site_index, now)?;
@@ -359,7 +371,11 @@ impl Gain<'_> {
             row: row as u16,
             counted: 0,
         };
-        if let Some(mut displaced) = self.samples.insert(sample, self.header.references)? {
+        if let Some(mut displaced) = self.samples.insert(sample, now)? {
+            let references = self.header.references;
+            if let Some(site) = self.site_of(&displaced)? {
+                site.note_lost_sample(references.since(displaced.reference), rules);
+            }
             count_survival(&mut self.model, &mut displaced, now)?;
         }
         self.take_census()?;
@@ -373,20 +389,36 @@ impl Gain<'_> {
         let Header {
             now, references, ..
         } = *self.header;
-        let Some(site) = self.model.site_since(sample.row.into(), sample.time, now)? else {
+        self.model.note_reuse(now.since(sample.time), now);
+        if self
+            .model
+            .site_since(sample.row.into(), sample.time, now)?
+            .is_none()
+        {
             return Ok(());
-        };
+        }
         let last = self.model.bucket(now.since(sample.time));
         self.model
             .observe(sample.row.into(), sample.counted.into()..last + 1, true)?;
         let rules = self.sites.rules;
-        if let Some(site) = self
-            .sites
-            .unchanged_since(site, sample.reference, references)?
-        {
+        if let Some(site) = self.site_of(&sample)? {
             site.note_reuse(references.since(sample.reference), rules);
         }
         Ok(())
+    }
+
+    /// `None` if the sample's group or signature has been dropped since.
+    fn site_of(&mut self, sample: &Followed) -> Checked<Option<&mut Site>> {
+        match self
+            .model
+            .site_since(sample.row.into(), sample.time, self.header.now)?
+        {
+            Some(site) => {
+                self.sites
+                    .unchanged_since(site, sample.reference, self.header.references)
+            }
+            None => Ok(None),
+        }
     }
 
     /// Ages the next few samples, so that all are visited four times in a turnover of the cache.

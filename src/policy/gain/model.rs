@@ -9,8 +9,10 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 
 use super::survival::{BUCKETS, GainRank, Lifetable, TURNOVER, blur, bucket, rank_gains};
-use crate::Signature;
 use crate::math::{Tick, mix, scale};
+use crate::patience::Patience;
+use crate::{ProcessId, Signature};
+
 use crate::memory::{At, Carver, Checked};
 
 /// A miss, and hits at mean intervals of each doubling.
@@ -22,6 +24,7 @@ const WAYS: usize = 8;
 const UNSEEN_HAZARD: f32 = 0.05;
 /// How many of a group's own samples its habit's estimate counts as.
 const HABIT_WEIGHT: f32 = 4.0;
+const LEFT_BEHIND_DISCOUNT: f32 = 0.01;
 
 /// Also the index of the row that pools all groups of this habit.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +53,10 @@ struct Prices {
 struct History {
     lifetable: Lifetable,
     faded: Tick,
-    habit: u16,
+    last_sampled: Tick,
+    last_process: u32,
+    habit: u8,
+    is_left_behind: u8,
     site: u16,
 }
 
@@ -62,13 +68,23 @@ struct Set {
     weights: [u16; WAYS],
 }
 
+/// What the cache's users are doing now.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Activity {
+    patience: Patience,
+    process: u32,
+}
+
 /// Rows are the habits, then the whole cache, then the groups.
 pub(super) struct Model<'a> {
+    activity: &'a mut Activity,
     sets: &'a mut [Set],
     prices: &'a mut [Prices],
     histories: &'a mut [History],
     /// The width of the first bucket is two to this power.
     unit_bits: u32,
+    turnover: u32,
 }
 
 const WHOLE_CACHE: u32 = HABITS as u32;
@@ -79,7 +95,7 @@ impl<'a> Model<'a> {
     pub const SET_BYTES: usize = size_of::<Set>() + WAYS * ROW_BYTES;
 
     pub fn bytes(sets: usize) -> usize {
-        FIRST_GROUP as usize * ROW_BYTES + sets * Self::SET_BYTES
+        size_of::<Activity>() + FIRST_GROUP as usize * ROW_BYTES + sets * Self::SET_BYTES
     }
 
     /// `turnover` is the time in which misses alone would fill the cache.
@@ -87,6 +103,8 @@ impl<'a> Model<'a> {
     pub fn open(tables: &mut Carver<'a>, sets: usize, turnover: u32) -> Checked<Self> {
         let rows = FIRST_GROUP as usize + sets * WAYS;
         Ok(Model {
+            activity: tables.one()?,
+            turnover,
             sets: tables.many(sets)?,
             prices: tables.many(rows)?,
             histories: tables.many(rows)?,
@@ -108,12 +126,12 @@ impl<'a> Model<'a> {
         Habit((2 * pace) as u8 + u8::from(in_order))
     }
 
-    /// The group's row, or its habit's if it has none.
+    /// The group's row, if it has one.
     #[inline]
-    pub fn row(&self, signature: Signature, habit: Habit) -> Checked<u32> {
+    pub fn row(&self, signature: Signature, habit: Habit) -> Checked<Option<u32>> {
         let (set, tag) = self.locate(signature, habit);
         let way = self.sets.at(set)?.tags.iter().position(|&held| held == tag);
-        Ok(way.map_or(habit.0.into(), |way| row_of(set, way)))
+        Ok(way.map(|way| row_of(set, way)))
     }
 
     /// The group's row, made if need be, for one more sample.
@@ -143,12 +161,18 @@ impl<'a> Model<'a> {
             };
             *self.histories.at_mut(row)? = History {
                 faded: now,
-                habit: habit.0.into(),
+                habit: habit.0,
                 ..History::zeroed()
             };
         }
         set.weights[way] = set.weights[way].saturating_add(8);
-        self.histories.at_mut(row)?.site = site as u16;
+        let history = self.histories.at_mut(row)?;
+        (history.site, history.last_sampled, history.last_process) =
+            (site as u16, now, self.activity.process);
+        if history.is_left_behind != 0 {
+            history.is_left_behind = 0;
+            self.prices.at_mut(row)?.shelf_life = 0;
+        }
         Ok(row)
     }
 
@@ -156,6 +180,14 @@ impl<'a> Model<'a> {
     pub fn site_since(&self, row: u32, then: Tick, now: Tick) -> Checked<Option<u32>> {
         let is_same = now.since(then) <= now.since(self.prices.at(row)?.born);
         Ok(is_same.then_some(self.histories.at(row)?.site.into()))
+    }
+
+    pub fn note_process(&mut self, process: ProcessId) {
+        self.activity.process = process.0;
+    }
+
+    pub fn note_reuse(&mut self, time: u32, now: Tick) {
+        self.activity.patience.note_reuse(time, now, self.turnover);
     }
 
     /// A sample of the group has lived through `buckets`.
@@ -219,6 +251,10 @@ impl<'a> Model<'a> {
             }
             history.lifetable.refine(&mut hazards, weight);
         }
+        if row >= FIRST_GROUP && self.is_left_behind(row, now)? {
+            self.histories.at_mut(row)?.is_left_behind = 1;
+            hazards = hazards.map(|hazard| hazard * LEFT_BEHIND_DISCOUNT);
+        }
         blur(&mut hazards);
         let prices = self.prices.at_mut(row)?;
         rank_gains(&hazards, &mut prices.gains);
@@ -227,6 +263,15 @@ impl<'a> Model<'a> {
         prices.shelf_life =
             (now.since(prices.born) / 2).clamp(1 << self.unit_bits, longest_shelf_life);
         Ok(())
+    }
+
+    /// Whether the group has been silent for longer than blocks now take to come back, while
+    /// another process has taken over. Its own history cannot show that its job has ended.
+    fn is_left_behind(&self, row: u32, now: Tick) -> Checked<bool> {
+        let history = self.histories.at(row)?;
+        let patience = self.activity.patience.limit(now, self.turnover);
+        Ok(now.since(history.last_sampled) > patience
+            && history.last_process != self.activity.process)
     }
 
     #[inline]

@@ -116,6 +116,7 @@ impl<'a> FileDetector<'a> {
                 Outlook {
                     period: sequence.period,
                     overdue,
+                    longest_pause: overdue,
                 },
             )?;
         }

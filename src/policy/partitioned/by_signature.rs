@@ -29,6 +29,10 @@ impl Sample for BlockSample {
     fn key(&self) -> BlockKey {
         self.key
     }
+
+    fn time(&self) -> Tick {
+        self.time
+    }
 }
 
 /// The guard's count of the reuses that a signature's queue is there for: those that the other
@@ -225,8 +229,11 @@ fn outlook(site: &Site, late: LateReuses, rules: Rules) -> Outlook {
     } else {
         0
     };
+    let overdue = site.longest.saturating_add(site.longest / 2);
+    let is_regular = !(rules.guarded && site.is_mixed());
     Outlook {
         period,
-        overdue: site.longest.saturating_add(site.longest / 2),
+        overdue,
+        longest_pause: if is_regular { overdue } else { 0 },
     }
 }

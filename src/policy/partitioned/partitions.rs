@@ -304,16 +304,12 @@ impl<'a> Partitions<'a> {
     fn is_stale(&self, record: &Record) -> Checked<bool> {
         let queue = self.queues.get(record.queue.into())?;
         let age = self.header.now.since(record.last_used);
-        let patience = self.patience().max(queue.outlook.overdue);
-        if age <= patience {
-            return Ok(false);
+        let (outlook, patience) = (queue.outlook, self.patience());
+        let limit = patience.max(outlook.overdue);
+        if self.header.now.since(queue.last_used) <= patience.max(outlook.longest_pause) {
+            return Ok(age > limit && (outlook.overdue != 0 || age / LAST_CHANCE > limit));
         }
-        let is_idle = self.header.now.since(queue.last_used) > patience;
-        let is_left_behind = match is_idle {
-            true => queue.last_process != self.header.process,
-            false => queue.outlook.overdue != 0,
-        };
-        Ok(is_left_behind || age / LAST_CHANCE > patience)
+        Ok(queue.last_process != self.header.process || age / LAST_CHANCE > limit)
     }
 
     fn queue_of(&self, slot: u32) -> Checked<&Queue> {

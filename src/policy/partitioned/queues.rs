@@ -20,12 +20,15 @@ pub(crate) struct Outlook {
     pub period: u32,
     /// The age past which a block has missed its turn; zero if unknown.
     pub overdue: u32,
+    /// How long the queue may go unused between two passes.
+    pub longest_pause: u32,
 }
 
 impl Outlook {
     pub const SEQUENTIAL: Outlook = Outlook {
         period: 0,
         overdue: 0,
+        longest_pause: 0,
     };
 
     pub fn rank(self) -> u32 {

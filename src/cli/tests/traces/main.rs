@@ -4,6 +4,7 @@ mod advise;
 mod convert;
 mod exact;
 mod live;
+mod quality;
 mod sim;
 mod support;
 mod textbook;
