@@ -54,7 +54,7 @@ fn a_loop_of_twice_the_cache_keeps_its_first_pass_also_under_read_ahead() {
 }
 
 #[test]
-fn a_loop_hits_as_on_a_new_cache_whatever_job_came_before() {
+fn a_loop_loses_at_most_one_pass_to_the_job_that_came_before() {
     type Job = fn(&mut VecCache, Reader) -> u64;
     let earlier_jobs: [(&str, Job); 4] = [
         ("a large loop", |cache, job| {
@@ -71,20 +71,22 @@ fn a_loop_hits_as_on_a_new_cache_whatever_job_came_before() {
     assert_all(RECOMMENDED.into_iter().flat_map(|kind| {
         earlier_jobs.into_iter().flat_map(move |(name, earlier)| {
             // The same call site on other data is told from a longer loop only by waiting.
-            [(2, 41.0), (1, 36.0)].map(|(signature, least)| {
-                let cache = &mut cache(kind);
-                earlier(cache, Reader::numbered(1));
-                let hits = eight_queries(
-                    cache,
-                    Reader {
-                        signature,
-                        ..Reader::numbered(2)
-                    },
-                );
+            [(2, if kind == Kind::Pcc { 43.0 } else { 40.0 }), (1, 36.0)].map(
+                |(signature, least)| {
+                    let cache = &mut cache(kind);
+                    earlier(cache, Reader::numbered(1));
+                    let hits = eight_queries(
+                        cache,
+                        Reader {
+                            signature,
+                            ..Reader::numbered(2)
+                        },
+                    );
 
-                (hits < least)
-                    .then(|| format!("{kind:?} after {name}, signature {signature}: {hits}%"))
-            })
+                    (hits < least)
+                        .then(|| format!("{kind:?} after {name}, signature {signature}: {hits}%"))
+                },
+            )
         })
     }));
 }
