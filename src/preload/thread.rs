@@ -18,7 +18,7 @@ use crate::flights::Flights;
 use crate::process::{Attachment, Process};
 use crate::record::Recorder;
 use crate::shelter::Shelter;
-use crate::signature::Unwinder;
+use crate::signature::{Unwinder, is_on_home_stack};
 use crate::streams::Streams;
 use crate::{allocator, config};
 
@@ -226,9 +226,7 @@ impl Thread {
         if old.abs_diff(new) < 512 {
             return true;
         }
-        // SAFETY: only reads the stack's bounds, which an interrupted call leaves usable.
-        let unwinder = unsafe { &(*self.state.get()).unwinder };
-        if old == VISITOR || !unwinder.is_on_home_stack(old) {
+        if old == VISITOR || !is_on_home_stack(old) {
             return false;
         }
         // SAFETY: the home stack is readable, and the kernel writes one `stack_t`.
@@ -240,7 +238,7 @@ impl Thread {
             )
             .is_ok();
             let is_further_out = new > old
-                && unwinder.is_on_home_stack(new)
+                && is_on_home_stack(new)
                 && is_known
                 && alternate.ss_flags & libc::SS_ONSTACK == 0;
             is_further_out || (old as *const usize).read_volatile() != !old

@@ -18,12 +18,13 @@ pub(super) extern "C" fn finish() {
     exit::at_exit();
 }
 
+extern "C" fn in_child() {
+    // Now, or a `vfork` child of this child might be the first to ask, and enter its own pid.
+    Process::get();
+    Thread::existing().inspect(|thread| thread.after_fork());
+}
+
 pub(super) fn watch() {
-    extern "C" fn in_child() {
-        // Now, or a `vfork` child of this child might be the first to ask, and enter its own pid.
-        Process::get();
-        Thread::existing().inspect(|thread| thread.after_fork());
-    }
     // SAFETY: the library is never unloaded.
     unsafe {
         libc::pthread_atfork(None, None, Some(in_child));
@@ -70,6 +71,15 @@ hooks! {
     fn [_exit, _Exit](status: c_int) -> () = |real| {
         exit::at_exit();
         real()
+    };
+
+    // The fork for signal handlers, which runs no `pthread_atfork` handler.
+    fn [_Fork]() -> c_int = |real| {
+        let child = real();
+        if child == 0 {
+            in_child();
+        }
+        child
     };
 
     fn [setuid, seteuid](user: uid_t) -> c_int = |real| user_changed(real());

@@ -43,6 +43,12 @@ pub fn modules_changed() {
     GENERATION.fetch_add(1, Ordering::Release);
 }
 
+/// Whether an address is readable and in the stack that this thread was born with. Needs no
+/// unwinder, and so costs a system call for each page above the address.
+pub fn is_on_home_stack(address: usize) -> bool {
+    HomeStack::of_this_thread().stack_at(address).is_home()
+}
+
 /// Where a walk starts. Meaningful until the function that took it returns.
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
@@ -124,11 +130,6 @@ impl Unwinder {
         let count = self.list_frames(&caller, out);
         forbid_tail_call();
         count
-    }
-
-    /// Whether an address is in the stack that this thread was born with.
-    pub fn is_on_home_stack(&self, address: usize) -> bool {
-        self.home.is_this_threads() && self.home.holds(address)
     }
 
     #[inline(always)]
