@@ -54,6 +54,30 @@ pub fn text_of(path: &Path) -> String {
     path.to_str().unwrap().to_owned()
 }
 
+/// Runs a scenario under each coherence, or once with `settings` if there are any.
+#[track_caller]
+pub fn compare_scenario(probe: &str, name: &str, hits: u64, settings: &[(&str, &str)]) {
+    let scenario = Probe::build(probe).scenario(name);
+    let coherences = [
+        &[("PCC_COHERENCE", "strict")][..],
+        &[("PCC_COHERENCE", "open")],
+    ];
+    let variants = if settings.is_empty() {
+        &coherences[..]
+    } else {
+        &[settings]
+    };
+    // Made together, so that their files settle together.
+    let sandboxes: Vec<_> = variants.iter().map(|_| Sandbox::new()).collect();
+    for (mut sandbox, settings) in sandboxes.into_iter().zip(variants) {
+        eprintln!("with {settings:?}");
+        for (variable, value) in *settings {
+            sandbox.set(variable, value);
+        }
+        sandbox.compare(&scenario).assert_hits(hits);
+    }
+}
+
 /// Makes a test of each named scenario of `probes/<probe>.c`. The scenario must behave the same
 /// with the preload as without, and get at least the given number of hits.
 #[macro_export]
@@ -61,10 +85,8 @@ macro_rules! scenarios {
     ($probe:literal: $($name:ident => $hits:expr $(, $key:ident = $value:literal)*;)+) => {$(
         #[test]
         fn $name() {
-            let mut sandbox = $crate::Sandbox::new();
-            $(sandbox.set(stringify!($key), $value);)*
-            let probe = $crate::Probe::build($probe);
-            sandbox.compare(&probe.scenario(stringify!($name))).assert_hits($hits);
+            let settings = [$((stringify!($key), $value)),*];
+            $crate::compare_scenario($probe, stringify!($name), $hits, &settings);
         }
     )+};
 }

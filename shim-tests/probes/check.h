@@ -24,6 +24,8 @@
 /* The files "data" and "other" have SIZE bytes, in the patterns DATA and OTHER. */
 enum { BLOCK = 4096, PASS = 64, SIZE = PASS * BLOCK };
 enum { DATA, OTHER };
+/* What the library has given up on, it tries again within so many microseconds. */
+enum { TICK = 12000 };
 
 /* Unbuffered, so that a fork or an _exit neither repeats nor loses it. */
 #define SAY(...) dprintf(1, __VA_ARGS__)

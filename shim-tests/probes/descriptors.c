@@ -132,6 +132,7 @@ SCENARIO(the_first_read_may_find_no_descriptor_to_spare) {
     while (open("data", O_RDONLY) >= 0) {}
     scan(63, DATA);
     closefrom(3);
+    usleep(TICK);
     scan_data();
     scan_data();
 }

@@ -16,6 +16,9 @@ static void look(void) {
     show_contents(fd);
     evict(fd);
     show_contents(fd);
+    evict(fd);
+    usleep(TICK);
+    show_contents(fd);
     show_contents(fd);
 }
 

@@ -103,3 +103,9 @@ scenarios! { "moves":
     a_child_hits_from_its_first_read => PASS;
     mlockall_does_not_lock_the_segment => PASS;
 }
+
+#[test]
+fn hits_go_on_after_a_jump_under_a_policy_that_never_unwinds() {
+    let scenario = "hits_go_on_after_a_handler_jumps_out_of_hits";
+    pcc_shim_tests::compare_scenario("signals", scenario, 2 * PASS, &[("PCC_POLICY", "lru")]);
+}

@@ -66,13 +66,13 @@ fn sha256sum_hits_on_its_second_run() {
 #[test]
 fn text_tools_hit_on_their_second_run() {
     let mut sandbox = Sandbox::new();
-    sandbox.prepare("mkdir tree; seq 50000 >tree/numbers");
+    sandbox.prepare("mkdir tree; seq 50000 >tree/numbers; cp tree/numbers copy");
     for tool in [
         "grep -r 4999 tree",
         "sort -r tree/numbers",
         "sed -n /4999/p tree/numbers",
         "wc tree/numbers",
-        "cmp tree/numbers - <tree/numbers",
+        "cmp tree/numbers copy",
         "tar -c --mtime=@0 tree/numbers | cksum",
     ] {
         sandbox.set("PCC_CACHE", tool.split(' ').next().unwrap());

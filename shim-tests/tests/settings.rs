@@ -126,7 +126,7 @@ fn a_later_process_is_told_that_the_first_fixed_the_cache() {
         ("PCC_BLOCK_SIZE", "64K", "4K"),
     ] {
         sandbox.set(name, value);
-        let reports = sandbox.compare_with_warning(&read_once(), "default");
+        let reports = sandbox.compare_with_warning(&read_once(), name);
         reports.assert_hits(PASS);
         sandbox.set(name, first);
     }
