@@ -10,7 +10,7 @@ use pcc_policy::Damaged;
 
 use crate::files::FileHandle;
 use crate::lock::Locked;
-use crate::mapping::Cache;
+use crate::mapping::{Cache, HUGE_PAGE};
 use crate::presence::Token;
 use crate::roster::LastUser;
 use crate::slots::{Phase, SlotEntry, State};
@@ -18,6 +18,8 @@ use crate::word::{Link, Word};
 
 /// The most blocks in one fill.
 pub const MAX_RUN: usize = 256;
+/// Whenever this many more bytes of blocks are in use, their bookkeeping moves to huge pages.
+const BOOKKEEPING_STEP: usize = 64 << 20;
 
 #[repr(C)]
 pub(crate) struct Pending {
@@ -73,9 +75,39 @@ pub enum Obstacle {
 }
 
 impl Cache {
-    /// The most blocks that one stream should have pending.
-    pub fn max_pending(&self) -> u32 {
-        (self.pending().len() / 2) as u32
+    /// The most blocks that one stream should read ahead. They take the place of blocks that would
+    /// have hit, so this is about 2% of the cache.
+    pub fn max_lead(&self) -> u32 {
+        (self.pending().len() / 12).max(2) as u32
+    }
+
+    /// Puts huge pages behind the parts of the segment that the run is the first to reach, which may
+    /// take a few MiB more than the run needs. A hit then misses the TLB far less, and a new process
+    /// maps the cache twenty times as fast. False if the kernel would not.
+    pub fn prefer_huge_pages(&self, run: &Run) -> bool {
+        let (regions, config) = (&self.geometry().regions, &self.geometry().config);
+        let mut new_slots = run
+            .reserved()
+            .iter()
+            .filter(|reserved| reserved.is_bare)
+            .map(|reserved| reserved.slot);
+        new_slots.all(|slot| {
+            let block = self.block_range(slot, 1);
+            let (boundary, filled) = (
+                block.start.next_multiple_of(HUGE_PAGE),
+                block.start - regions.blocks_start,
+            );
+            if filled > 0 && filled.is_multiple_of(BOOKKEEPING_STEP) {
+                let slots = regions.slots.start + slot as usize * size_of::<SlotEntry>();
+                let records = regions.policy_records.start + slot as usize * config.record_bytes();
+                for used in [0..slots, regions.policy_records.start..records] {
+                    // A failure here says nothing of the blocks: the lock's page is seldom idle.
+                    (used.start / HUGE_PAGE..used.end.div_ceil(HUGE_PAGE))
+                        .for_each(|page| _ = self.make_huge((page * HUGE_PAGE).max(used.start)));
+                }
+            }
+            filled < HUGE_PAGE || !block.contains(&boundary) || self.make_huge(boundary)
+        })
     }
 
     /// Puts memory behind the run's new slots. If that fails, `abandon` the run.
@@ -361,9 +393,12 @@ impl Locked<'_> {
     }
 
     /// Frees a doomed slot. It loses its pages: io_uring may still be writing to a dead process's,
-    /// and a filler that gave up may not have got any.
+    /// and a filler that gave up may not have got any. Pages that cannot go yet keep it doomed.
     pub(crate) fn reclaim(&self, slot: u32, entry: &SlotEntry) -> bool {
-        let released = self.cache.unback(self.cache.block_range(slot, 1));
+        let block = self.cache.block_range(slot, 1);
+        let is_disowned = Token(entry.user.get()) == Token::NOBODY;
+        let released =
+            self.cache.unback(block.clone()) && (is_disowned || self.cache.is_hole(block.start));
         if released {
             self.set_backed(entry, false);
             self.free(slot, entry);

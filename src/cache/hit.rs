@@ -99,19 +99,21 @@ impl Cache {
     }
 
     /// Starts fetching a block from main memory, for a `read_block` that is soon to come.
-#[inline]
-pub fn prefetch(&self, file: FileHandle, byte: u64, lines: usize) {
-let block = (byte >> self.block_size().trailing_zeros()) as u32;
-if let Ok(Some((slot, _))) = self.find(file.position, block) {
-let start = self.address(self.block_range(slot, 1).start + (byte as usize & (self.block_size() - 1)));
-for line in 0..lines {
-// SAFETY: a prefetch cannot fault.
-unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64).cast()) };
-}
-}
-}
+    #[inline]
+    pub fn prefetch(&self, file: FileHandle, byte: u64, lines: usize) {
+        let block = (byte >> self.block_size().trailing_zeros()) as u32;
+        if let Ok(Some((slot, _))) = self.find(file.position, block) {
+            let start = self.address(
+                self.block_range(slot, 1).start + (byte as usize & (self.block_size() - 1)),
+            );
+            for line in 0..lines {
+                // SAFETY: a prefetch cannot fault.
+                unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64).cast()) };
+            }
+        }
+    }
 
-/// Whether the block could be read now.
+    /// Whether the block could be read now.
     pub fn is_ready(&self, file: FileHandle, block: u32) -> bool {
         let is_valid = matches!(self.find(file.position, block), Ok(Some((_, entry))) if entry.state().phase() == Phase::Valid);
         is_valid && self.entry_of(file).is_some() && !self.awaits_wipe()

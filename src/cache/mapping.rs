@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::slice;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use memmap2::MmapRaw;
+use memmap2::{MmapOptions, MmapRaw};
 use pcc_policy::{Damaged, Policy};
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, SeekFrom, seek};
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
@@ -20,12 +20,18 @@ use crate::presence::Token;
 use crate::roster::{ProcessEntry, ProgramEntry};
 use crate::segment::Home;
 use crate::slots::SlotEntry;
+use crate::sys::{Fd, syscall};
 use crate::word::{Link, Wide};
 use crate::writes::Intent;
 
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
 /// One process's view of a cache.
 pub struct Cache {
-    map: MmapRaw,
+    /// Address space, with room to start the segment at a huge page.
+    space: MmapRaw,
+    start: usize,
+    length: usize,
     geometry: Geometry,
     pub(crate) token: Token,
     /// `None` for a cache that is private to the process.
@@ -44,20 +50,39 @@ macro_rules! tables {
 }
 
 impl Cache {
-    pub(crate) fn new(map: MmapRaw, geometry: Geometry, home: Option<Home>) -> Option<Self> {
+    /// Maps the segment's file, or without one, private memory.
+    pub(crate) fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Self, Errno> {
+        let length = geometry.segment_bytes() as usize;
+        let space = MmapOptions::new()
+            .len(length + HUGE_PAGE)
+            .no_reserve_swap()
+            .map_anon();
+        let space = MmapRaw::from(space.map_err(|_| Errno::NOMEM)?);
+        let start = (space.as_mut_ptr() as usize).next_multiple_of(HUGE_PAGE);
+        let (file, home) = shared.unzip();
+        if let Some(file) = file {
+            let (access, flags) = (
+                ProtFlags::READ | ProtFlags::WRITE,
+                MapFlags::SHARED | MapFlags::FIXED,
+            );
+            // SAFETY: the range lies within `space`, which is ours and unused.
+            unsafe { mm::mmap(start as *mut c_void, length, access, flags, file, 0) }?;
+        }
         let cache = Self {
-            map,
+            space,
+            start,
+            length,
             geometry,
             token: Token::PRIVATE,
             home,
             has_let_go: AtomicBool::new(false),
         };
-        (cache.map.len() as u64 == geometry.segment_bytes()).then_some(())?;
+
         // A child must not keep its parent's token alive, nor a core dump hold other files' data.
         for advice in [Advice::LinuxDontFork, Advice::LinuxDontDump] {
-            cache.advise(0..cache.map.len(), advice).ok()?;
+            cache.advise(0..length, advice)?;
         }
-        Some(cache)
+        Ok(cache)
     }
 
     #[inline]
@@ -73,15 +98,15 @@ impl Cache {
     #[inline]
     pub(crate) fn header(&self) -> &Header {
         // SAFETY: the mapping starts with a header, which consists of atomic integers.
-        unsafe { &*self.map.as_ptr().cast() }
+        unsafe { &*self.address(0).cast() }
     }
 
     /// # Safety
     /// The region must have been planned for `T`, and any bits must be a valid `T`.
     #[inline]
     unsafe fn table<T>(&self, region: Region) -> &[T] {
-        // SAFETY: regions are aligned to 64 and lie within the mapping, whose length `new` checked.
-        unsafe { slice::from_raw_parts(self.map.as_ptr().add(region.start).cast(), region.count) }
+        // SAFETY: regions are aligned to 64 and lie within the mapping, which is as long as they need.
+        unsafe { slice::from_raw_parts(self.address(region.start).cast(), region.count) }
     }
 
     tables!(intents: Intent, pending: Pending, processes: ProcessEntry, programs: ProgramEntry,
@@ -109,12 +134,12 @@ impl Cache {
 
     #[inline]
     pub(crate) fn address(&self, offset: usize) -> *mut u8 {
-        self.map.as_mut_ptr().wrapping_add(offset)
+        (self.start + offset) as *mut u8
     }
 
     fn advise(&self, range: Range<usize>, advice: Advice) -> Result<(), Errno> {
         let start = range.start / PAGE * PAGE;
-        let length = range.end.min(self.map.len()).saturating_sub(start);
+        let length = range.end.min(self.length).saturating_sub(start);
         // SAFETY: the range is within our mapping, where any content is tolerated.
         unsafe { mm::madvise(self.address(start).cast(), length, advice) }
     }
@@ -133,7 +158,36 @@ impl Cache {
         }
     }
 
-    /// Gives a range's pages back. I/O that is still under way lands in the old pages, unseen.
+    /// Asks for one huge page for the part of the segment that `offset` is in, backing all of it.
+    /// Unlike the setting for tmpfs, which is usually off, this needs no privilege. From Linux 6.1.
+    pub(crate) fn make_huge(&self, offset: usize) -> bool {
+        const MADV_COLLAPSE: usize = 25;
+        let start = offset / HUGE_PAGE * HUGE_PAGE;
+        // The kernel does not collapse a range that is all hole.
+        start + HUGE_PAGE <= self.length && self.back(offset..offset + 1) && {
+            // SAFETY: the range is within our mapping, and keeps its content.
+            unsafe {
+                syscall(
+                    libc::SYS_madvise,
+                    [self.start + start, HUGE_PAGE, MADV_COLLAPSE, 0, 0, 0],
+                )
+            }
+            .is_ok()
+        }
+    }
+
+    /// Whether the segment's file has no page at the offset.
+    pub(crate) fn is_hole(&self, offset: usize) -> bool {
+        let next_data = |file| seek(file, SeekFrom::Data(offset as u64));
+        let is_hole = |home: &Home| {
+            home.reopen().map(next_data).is_some_and(|next| {
+                next.map_or_else(|error| error == Errno::NXIO, |next| next > offset as u64)
+            })
+        };
+        self.home.as_ref().is_none_or(is_hole)
+    }
+
+    /// Gives a range's pages back, but for those of a huge page that I/O is using.
     pub(crate) fn unback(&self, range: Range<usize>) -> bool {
         let advice = if self.home.is_some() {
             Advice::LinuxRemove
@@ -147,7 +201,7 @@ impl Cache {
     /// place, and get neither a hit nor the lock.
     pub fn let_go(&self) {
         self.has_let_go.store(true, Ordering::SeqCst);
-        let (address, length) = (self.address(0).cast::<c_void>(), self.map.len());
+        let (address, length) = (self.address(0).cast::<c_void>(), self.length);
         let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
         // SAFETY: this replaces our own mapping, and zero is a valid value of everything in it.
         let _ = unsafe {
@@ -167,7 +221,7 @@ impl Cache {
     /// The cache must never be used or dropped again.
     pub unsafe fn unmap(&self) {
         // SAFETY: by the caller's word.
-        let _ = unsafe { mm::munmap(self.address(0).cast(), self.map.len()) };
+        let _ = unsafe { mm::munmap(self.space.as_mut_ptr().cast(), self.space.len()) };
     }
 }
 

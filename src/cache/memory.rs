@@ -18,9 +18,11 @@ pub struct Headroom {
 
 impl Headroom {
     /// What the cache leaves free.
-pub fn reserve(self) -> u64 { (self.limit / 16).clamp(4 << 20, 512 << 20) }
+    pub fn reserve(self) -> u64 {
+        (self.limit / 16).clamp(4 << 20, 512 << 20)
+    }
 
-/// What the cache may still take; if negative, what it should give back.
+    /// What the cache may still take; if negative, what it should give back.
     pub fn spare(self) -> i64 {
         (self.available as i64).saturating_sub(self.reserve() as i64)
     }

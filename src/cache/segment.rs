@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use bytemuck::Zeroable;
-use memmap2::{MmapOptions, MmapRaw};
+
 use pcc_policy::Kind;
 use rustix::fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
@@ -164,24 +164,14 @@ fn check_limit(resource: Resource, name: &'static str, needed: u64) -> Result<()
     }
 }
 
-fn map(geometry: &Geometry, file: Option<&Fd>) -> Result<MmapRaw, Refusal> {
-    let bytes = geometry.segment_bytes();
+fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Cache, Refusal> {
     // The program needs its address space more than we do.
-    check_limit(
-        Resource::As,
-        "address space (ulimit -v)",
-        bytes.saturating_mul(8),
-    )?;
-    let mut options = MmapOptions::new();
-    options.len(bytes as usize).no_reserve_swap();
-    let mapped = match file {
-        Some(file) => options.map_raw(file.number()),
-        None => {
-            check_limit(Resource::Data, "data (ulimit -d)", bytes.saturating_mul(8))?;
-            options.map_anon().map(MmapRaw::from)
-        }
-    };
-    mapped.map_err(|error| Refusal::System(Errno::from_io_error(&error).unwrap_or(Errno::NOMEM)))
+    let needed = geometry.segment_bytes().saturating_mul(8);
+    check_limit(Resource::As, "address space (ulimit -v)", needed)?;
+    if shared.is_none() {
+        check_limit(Resource::Data, "data (ulimit -d)", needed)?;
+    }
+    Cache::map(geometry, shared).map_err(Refusal::System)
 }
 
 /// Builds the segment under no name and then links it, so that nobody sees half of one.
@@ -235,9 +225,7 @@ impl Cache {
     /// Opens the cache that the settings name, creating it if need be.
     pub fn attach(settings: &Settings) -> Result<Self, Refusal> {
         if settings.scope == Scope::Process {
-            let geometry = geometry_for(settings)?;
-            return Self::new(map(&geometry, None)?, geometry, None)
-                .ok_or(Refusal::System(Errno::NOMEM));
+            return map(geometry_for(settings)?, None);
         }
         match Self::open(settings) {
             Err(Refusal::Absent) => {
@@ -278,8 +266,7 @@ impl Cache {
             path,
             identity: (stat.st_dev, stat.st_ino),
         };
-        let mut cache = Self::new(map(&geometry, Some(&file))?, geometry, Some(home))
-            .ok_or(Refusal::System(Errno::NOMEM))?;
+        let mut cache = map(geometry, Some((&file, home)))?;
         cache.token = cache.claim_token(&file).map_err(Refusal::System)?;
         Ok(cache)
     }

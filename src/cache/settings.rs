@@ -113,7 +113,7 @@ pub struct Settings<'a> {
     pub report_format: ReportFormat,
     pub trace: Option<&'a [u8]>,
     pub direct: bool,
-pub spill: bool,
+    pub spill: bool,
     pub syscalls: Syscalls,
     pub disable: bool,
 }
@@ -134,7 +134,8 @@ impl Default for Settings<'_> {
             report: ReportTo::Stderr,
             report_format: ReportFormat::Text,
             trace: None,
-            direct: true, spill: true,
+            direct: true,
+            spill: true,
             syscalls: Syscalls::Auto,
             disable: false,
         }

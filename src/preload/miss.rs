@@ -38,7 +38,9 @@ pub struct Filler<'a, 'b> {
 /// The current stream's lead, within what the cache can hold pending.
 #[inline]
 fn lead(context: &mut Context, cache: &Cache, descriptor: &Descriptor) -> u32 {
-    let most = (cache.max_pending() / 2).min((MAX_LEAD_BYTES / cache.block_size()) as u32);
+    let most = cache
+        .max_lead()
+        .min((MAX_LEAD_BYTES / cache.block_size()) as u32);
     context
         .state
         .streams
@@ -49,7 +51,7 @@ fn lead(context: &mut Context, cache: &Cache, descriptor: &Descriptor) -> u32 {
 
 fn request_blocks(cache: &Cache) -> u32 {
     ((REQUEST_BYTES / cache.block_size()).min(MAX_RUN) as u32)
-        .min(cache.max_pending() / 2)
+        .min(cache.max_lead() / 2)
         .max(1)
 }
 
@@ -212,22 +214,24 @@ impl<'a, 'b> Filler<'a, 'b> {
     }
 
     fn spills(&self) -> bool {
-self.context.settings.spill && self.context.process.pressure.should_spill(self.cache)
-}
+        self.context.settings.spill && self.context.process.pressure.should_spill(self.cache)
+    }
 
-fn drop_pages(&self, bytes: &Range<u64>) {
-if !self.spills() {
-source::drop_pages(self.descriptor.file(), bytes);
-}
-}
+    fn drop_pages(&self, bytes: &Range<u64>) {
+        if !self.spills() {
+            source::drop_pages(self.descriptor.file(), bytes);
+        }
+    }
 
-fn plan(&mut self, blocks: Range<u32>) -> Result<Plan, Bypass> {
+    fn plan(&mut self, blocks: Range<u32>) -> Result<Plan, Bypass> {
         let planned = source::plan(
             self.context.settings,
             self.descriptor,
             self.bytes_of(&blocks),
             self.block_size(),
-            self.is_adopted(), self.spills());
+            self.is_adopted(),
+            self.spills(),
+        );
         let key = self.descriptor.stamp.key;
         // Nothing will be bound, which is what would have dropped the blocks of an older version.
         if planned.is_err()
@@ -285,6 +289,7 @@ fn plan(&mut self, blocks: Range<u32>) -> Result<Plan, Bypass> {
                     Err(Obstacle::NoRoom) => Err(Bypass::NoRoom),
                 }
             })?;
+        self.context.process.pressure.offer_huge_pages(cache, &run);
         if !cache.prepare(&run) {
             cache.abandon(&mut run);
             self.context.process.pressure.stop_growing();

@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
-use pcc_cache::Cache;
 use pcc_cache::memory::{Gauge, Headroom};
 use pcc_cache::sys::{MILLISECOND, Tick};
+use pcc_cache::{Cache, Run};
 
 /// No program takes memory much faster, so what is spare lasts at least this long.
 const BYTES_PER_NANOSECOND: i64 = 4;
@@ -15,6 +15,9 @@ const MIN_GRANT: i64 = 256 << 10;
 /// Less than this is noise in the kernel's counters.
 const MIN_STEP: i64 = 1 << 20;
 const MIN_IDLE: i64 = 4 << 20;
+const MIN_SPARE_FOR_HUGE_PAGES: i64 = 8 << 20;
+/// A failure may have cost a round of compaction.
+const MAX_HUGE_FAILURES: u32 = 4;
 /// A cache under this share of the memory was not meant to have the rest.
 const MAX_SPILL_SHARE: u64 = 16;
 
@@ -26,9 +29,10 @@ pub struct Pressure {
     is_tight: AtomicBool,
     /// What was spare at the last look, less what the cache has taken since.
     expected_spare: AtomicI64,
-/// The latest step by which the job grew between two looks.
-last_step: AtomicI64,
-has_idle_memory: AtomicBool,
+    /// The latest step by which the job grew between two looks.
+    last_step: AtomicI64,
+    has_idle_memory: AtomicBool,
+    huge_failures: AtomicU32,
 }
 
 impl Pressure {
@@ -72,6 +76,17 @@ impl Pressure {
         result
     }
 
+    /// Huge pages come 2 MiB at a time, so only while there is plenty to spare.
+    pub fn offer_huge_pages(&self, cache: &Cache, run: &Run) {
+        let has_plenty = self.expected_spare.load(Relaxed) >= MIN_SPARE_FOR_HUGE_PAGES;
+        if has_plenty
+            && self.huge_failures.load(Relaxed) < MAX_HUGE_FAILURES
+            && !cache.prefer_huge_pages(run)
+        {
+            self.huge_failures.fetch_add(1, Relaxed);
+        }
+    }
+
     /// The segment's folder is full. Until the next look, new blocks replace old ones.
     pub fn stop_growing(&self) {
         self.growth.store(0, Relaxed);
@@ -79,28 +94,29 @@ impl Pressure {
     }
 
     /// Whether misses should stay in the page cache too. A full cache can use no more memory, and a
-/// job that would fit in what is idle beside it must not be slower than without pcc.
-pub fn should_spill(&self, cache: &Cache) -> bool {
-self.has_idle_memory.load(Relaxed) && !cache.can_grow()
-}
+    /// job that would fit in what is idle beside it must not be slower than without pcc.
+    pub fn should_spill(&self, cache: &Cache) -> bool {
+        self.has_idle_memory.load(Relaxed) && !cache.can_grow()
+    }
 
-/// What to keep free beyond the reserve: a job that has taken two large steps will take a third.
-fn margin(&self, headroom: Headroom) -> i64 {
-let step = self.expected_spare.swap(headroom.spare(), Relaxed) - headroom.spare();
-if step < MIN_STEP {
-return 0;
-}
-let repeated = self.last_step.swap(step, Relaxed).min(step);
-((2 * repeated).min(headroom.limit as i64 / 4) - headroom.reserve() as i64).max(0)
-}
+    /// What to keep free beyond the reserve: a job that has taken two large steps will take a third.
+    fn margin(&self, headroom: Headroom) -> i64 {
+        let step = self.expected_spare.swap(headroom.spare(), Relaxed) - headroom.spare();
+        if step < MIN_STEP {
+            return 0;
+        }
+        let repeated = self.last_step.swap(step, Relaxed).min(step);
+        ((2 * repeated).min(headroom.limit as i64 / 4) - headroom.reserve() as i64).max(0)
+    }
 
-fn look(&self, cache: &Cache, now: Tick) {
+    fn look(&self, cache: &Cache, now: Tick) {
         let headroom = Gauge::of_this_process().headroom();
         let block_size = cache.block_size() as i64;
         let spare = headroom.spare() - self.margin(headroom);
-let size = cache.geometry().size;
-let is_idle = spare >= (size as i64 / 4).max(MIN_IDLE) && headroom.limit / MAX_SPILL_SHARE <= size;
-self.has_idle_memory.store(is_idle, Relaxed);
+        let size = cache.geometry().size;
+        let is_idle =
+            spare >= (size as i64 / 4).max(MIN_IDLE) && headroom.limit / MAX_SPILL_SHARE <= size;
+        self.has_idle_memory.store(is_idle, Relaxed);
         let grant = (spare / 2).clamp(0, MAX_GRANT);
         self.growth.store((grant / block_size) as u32, Relaxed);
         self.is_tight

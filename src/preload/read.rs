@@ -190,9 +190,9 @@ impl Context<'_> {
         };
 
         // The block travels from memory while the system calls run.
-cache.prefetch(descriptor.handle, expected, PREFETCH_LINES);
+        cache.prefetch(descriptor.handle, expected, PREFETCH_LINES);
 
-// 2. Check that the file is unchanged, and claim the range.
+        // 2. Check that the file is unchanged, and claim the range.
         let trusted = cache
             .size_of(descriptor.handle)
             .filter(|_| descriptor.is_trusted && !descriptor.is_in_doubt());
@@ -268,8 +268,10 @@ cache.prefetch(descriptor.handle, expected, PREFETCH_LINES);
         for block in blocks {
             let base = u64::from(block) << shift;
             let (from, to) = (range.start.max(base), range.end.min(base + (1 << shift)));
-            if to < range.end { cache.prefetch(descriptor.handle, to, PREFETCH_LINES); }
-let mut fills = 0;
+            if to < range.end {
+                cache.prefetch(descriptor.handle, to, PREFETCH_LINES);
+            }
+            let mut fills = 0;
             let hit = loop {
                 #[allow(unsafe_code)]
                 // SAFETY: `read_block` passes mapped bytes.

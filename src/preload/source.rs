@@ -199,7 +199,8 @@ pub fn plan(
     descriptor: &Descriptor,
     mut bytes: Range<u64>,
     block_size: u64,
-    is_adopted: bool, spills: bool,
+    is_adopted: bool,
+    spills: bool,
 ) -> Result<Plan, Bypass> {
     if !is_adopted
         && (!descriptor.filesystem.will_show_change(&descriptor.stamp)
@@ -232,7 +233,7 @@ pub fn plan(
         // A direct read would write our own dirty pages out, and read them back.
         Residency::Unknown if is_adopted => Source::Kernel,
         _ if spills && may_buffer => Source::Buffered(Buffered::Spill),
-// A direct read cleans any dirty page first.
+        // A direct read cleans any dirty page first.
         Residency::Absent | Residency::Mixed | Residency::Unknown => {
             match open_direct(settings, descriptor.file()) {
                 Ok(direct) => Source::Direct(direct),

@@ -135,7 +135,7 @@ fn relro_around(address: usize) -> Option<Range<usize>> {
 /// Takes the four slots of both tables, if they hold what we expect.
 pub(super) fn cover() -> Option<()> {
     type Slots = [usize; 4];
-WAS_TRIED.store(true, Release);
+    WAS_TRIED.store(true, Release);
     let theirs: Slots = [&READ, &WRITE, &SEEK, &CLOSE].map(|function| function.resolve() as usize);
     let ours: Slots = [
         read_slot as *const (),
@@ -189,7 +189,9 @@ fn stream_opened(stream: *mut FILE, mode: *const c_char) -> *mut FILE {
             },
         );
         // Before the constructor nothing has been tried yet.
-if !is_covered() && WAS_TRIED.load(Acquire) && Teller::get()
+        if !is_covered()
+            && WAS_TRIED.load(Acquire)
+            && Teller::get()
                 .and_then(|teller| teller.file(number))
                 .is_some_and(|file| file.is_readable)
         {
