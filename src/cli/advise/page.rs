@@ -141,10 +141,11 @@ fn call_sites(notes: &Notes, sites: &[Site]) -> String {
         let signature = format!("{:016x}", site.signature.0);
         let stack = match notes.call_sites.get(&site.signature.0) {
             Some(frames) if !frames.is_empty() => {
-                let names = calls(notes, frames, &mut symbolizer);
+                let calls = calls(notes, frames, &mut symbolizer);
+                let names: Vec<_> = calls.iter().map(|call| html(call.to_string())).collect();
                 format!(
                     "<details><summary>{}</summary><ol><li>{}</ol>signature {signature}</details>",
-                    names[0],
+                    html(outline(&calls)),
                     names.join("<li>")
                 )
             }
@@ -170,7 +171,7 @@ fn call_sites(notes: &Notes, sites: &[Site]) -> String {
 }
 
 /// The calls behind the return addresses, innermost first.
-fn calls(notes: &Notes, frames: &[Frame], symbolizer: &mut Symbolizer) -> Vec<String> {
+fn calls(notes: &Notes, frames: &[Frame], symbolizer: &mut Symbolizer) -> Vec<Call> {
     let calls = frames
         .iter()
         .flat_map(|frame| match notes.modules.get(&frame.module) {
@@ -180,7 +181,20 @@ fn calls(notes: &Notes, frames: &[Frame], symbolizer: &mut Symbolizer) -> Vec<St
                 ..Call::default()
             }],
         });
-    calls.map(|call| html(call.to_string())).collect()
+    calls.collect()
+}
+
+/// The first few calls above libc's stdio. Many call sites share the innermost one, a helper that reads.
+fn outline(calls: &[Call]) -> String {
+    let in_libc = |call: &Call| call.module.ends_with(b"/libc.so.6");
+    let own = calls.iter().position(|call| !in_libc(call)).unwrap_or(0);
+    let name = |call: &Call| call.function.clone().unwrap_or_else(|| call.to_string());
+    calls[own..]
+        .iter()
+        .take(3)
+        .map(name)
+        .collect::<Vec<_>>()
+        .join(" \u{2190} ")
 }
 
 fn files(study: &Study) -> String {

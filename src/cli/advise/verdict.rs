@@ -173,7 +173,12 @@ impl<'a> Advice<'a> {
                 bytes(self.study.bytes_of(misses_saved(point))),
                 percent(misses_saved(point), point.lru),
             );
-            format!("{sizes}, pcc saves no more than {saved} ({share}) of what LRU reads from disk")
+            match misses_saved(point) {
+                0 => format!("{sizes}, LRU reads no more from disk than pcc"),
+                _ => format!(
+                    "{sizes}, pcc saves no more than {saved} ({share}) of what LRU reads from disk"
+                ),
+            }
         }
     }
 

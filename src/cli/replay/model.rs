@@ -140,9 +140,7 @@ impl<'a> Replay<'a> {
         self.references += batch.len() as u64;
         match &mut self.model {
             Model::Live(cache) => {
-                for reference in batch {
-                    self.hits += u64::from(cache.access(reference)?.hit);
-                }
+                cache.access_all(batch, |access| self.hits += u64::from(access.hit))?
             }
             Model::Baseline(cache) => {
                 self.hits += batch
