@@ -75,7 +75,8 @@ fn number(line: &Value, field: &str) -> f64 {
 #[test]
 fn a_recording_simulates_to_within_two_points_of_its_live_run() {
     let job = Job::new();
-    let script = "for pass in 1 2 3 4 5; do sha256sum big small small; dd if=other of=/dev/null bs=1000 count=999; done";
+    let script =
+        "for pass in 1 2 3 4 5; do sha256sum small small; dd if=big of=/dev/null bs=1000; done";
     for policy in ["pcc", "gain", "lru"] {
         for size in ["8M", "32M"] {
             let live = job.report(
@@ -88,7 +89,12 @@ fn a_recording_simulates_to_within_two_points_of_its_live_run() {
             )
             .remove(0);
             let references = number(&live, "hits") + number(&live, "misses");
-            assert_eq!(number(&simulated, "references"), references);
+            // A read that had to bypass the cache is recorded, but is no live reference.
+            let bypassed = number(&simulated, "references") - references;
+            assert!(
+                (0.0..references / 100.0).contains(&bypassed),
+                "{live} {simulated}"
+            );
             let (live, simulated) = (
                 number(&live, "hits") / references,
                 number(&simulated, "hit_ratio"),
