@@ -3,7 +3,7 @@
 //! The kernel cannot reclaim shared memory as it does its page cache, so the cache has to notice
 //! a shortage and give way by itself.
 
-use crate::sys::read_text;
+use crate::sys::{MILLISECOND, Tick, read_text};
 use crate::text::Text;
 
 type Folder = Text<1024>;
@@ -28,11 +28,27 @@ impl Headroom {
     }
 }
 
+/// How long `spare` bytes last at least, in nanoseconds: no program takes much over 4 GB a second.
+pub fn lasts(spare: i64) -> i64 {
+    (spare / 4).clamp(1, 1000 * MILLISECOND)
+}
+
 /// A process's memory cgroup.
+#[derive(Default)]
 pub struct Gauge {
     folder: Folder,
     root_length: usize,
     unified: bool,
+    binding: Option<Binding>,
+}
+
+/// The level that was tightest at the last survey of all, which takes eight files or more to read.
+#[derive(Clone, Copy)]
+struct Binding {
+    level_length: usize,
+    limit: u64,
+    /// No other level can have run short before this.
+    until: Tick,
 }
 
 impl Gauge {
@@ -71,6 +87,7 @@ impl Gauge {
             folder,
             root_length,
             unified: legacy.is_none(),
+            binding: None,
         }
     }
 
@@ -110,12 +127,54 @@ impl Gauge {
     }
 
     pub fn headroom(&self) -> Headroom {
-        let cgroups = self.levels().filter_map(|level| self.headroom_at(level));
-        cgroups.fold(machine(), |a, b| if b.spare() < a.spare() { b } else { a })
+        self.survey(Tick::default()).0
     }
 
-    fn headroom_at(&self, level: &[u8]) -> Option<Headroom> {
-        let limit = self.limit(level)?;
+    /// `headroom`, cheaper when asked often. The process may have moved to another cgroup.
+    pub fn watch(&mut self, now: Tick) -> Headroom {
+        let current = self.binding.filter(|binding| now < binding.until);
+        current
+            .and_then(|binding| {
+                self.headroom_at(
+                    self.folder.bytes().get(..binding.level_length)?,
+                    binding.limit,
+                )
+            })
+            .unwrap_or_else(|| {
+                *self = Self::of_this_process();
+                let (headroom, binding) = self.survey(now);
+                self.binding = binding;
+                headroom
+            })
+    }
+
+    fn survey(&self, now: Tick) -> (Headroom, Option<Binding>) {
+        let (mut tightest, mut binding, mut others) = (machine(), None, i64::MAX);
+        for level in self.levels() {
+            let Some(headroom) = self
+                .limit(level)
+                .and_then(|limit| self.headroom_at(level, limit))
+            else {
+                continue;
+            };
+            others = others.min(headroom.spare().max(tightest.spare()));
+            if headroom.spare() < tightest.spare() {
+                (tightest, binding) = (headroom, Some(level.len()));
+            }
+        }
+        // A limit may be lowered at any time.
+        let until = Tick(now.0 + lasts(others).min(100 * MILLISECOND));
+        (
+            tightest,
+            binding.map(|level_length| Binding {
+                level_length,
+                limit: tightest.limit,
+                until,
+            }),
+        )
+    }
+
+    fn headroom_at(&self, level: &[u8], limit: u64) -> Option<Headroom> {
         let usage = number(
             level,
             if self.unified {

@@ -19,8 +19,8 @@ use crate::source::{self, Plan, Source};
 use crate::target::read_vectors;
 use crate::thread::Context;
 
-/// One request. The block layer would have to split a larger one of scattered pages.
-const REQUEST_BYTES: usize = 512 << 10;
+/// One request. Each costs an interrupt, and in a virtual machine an exit.
+const REQUEST_BYTES: usize = 1 << 20;
 const MAX_LEAD_BYTES: usize = ENTRIES * REQUEST_BYTES;
 /// A shorter lead is read along with the miss: starting it apart would cost more than it hides.
 const MIN_ASYNC_BYTES: usize = 256 << 10;

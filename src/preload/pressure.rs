@@ -1,14 +1,16 @@
 //! Growing only into memory that is free, and giving it back when the job needs it.
 
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
-use pcc_cache::memory::{Gauge, Headroom};
+use once_cell::race::OnceRef;
+use pcc_cache::memory::{Gauge, Headroom, lasts};
 use pcc_cache::sys::{MILLISECOND, Tick};
 use pcc_cache::{Cache, Run};
 
-/// No program takes memory much faster, so what is spare lasts at least this long.
-const BYTES_PER_NANOSECOND: i64 = 4;
+use crate::allocator;
+
 const MAX_GRANT: i64 = 64 << 20;
 /// Less than this is not worth another look before the next one is due.
 const MIN_GRANT: i64 = 256 << 10;
@@ -33,6 +35,7 @@ pub struct Pressure {
     last_step: AtomicI64,
     has_idle_memory: AtomicBool,
     huge_failures: AtomicU32,
+    gauge: OnceRef<'static, Mutex<Gauge>>,
 }
 
 impl Pressure {
@@ -110,7 +113,14 @@ impl Pressure {
     }
 
     fn look(&self, cache: &Cache, now: Tick) {
-        let headroom = Gauge::of_this_process().headroom();
+        let gauge = self
+            .gauge
+            .get_or_try_init(|| allocator::leak(Mutex::new(Gauge::default())).ok_or(()));
+        // Another thread is looking.
+        let Some(mut gauge) = gauge.ok().and_then(|gauge| gauge.try_lock().ok()) else {
+            return;
+        };
+        let headroom = gauge.watch(now);
         let block_size = cache.block_size() as i64;
         let spare = headroom.spare() - self.margin(headroom);
         let size = cache.geometry().size;
@@ -121,10 +131,7 @@ impl Pressure {
         self.growth.store((grant / block_size) as u32, Relaxed);
         self.is_tight
             .store(grant < MIN_GRANT.max(block_size), Relaxed);
-        self.next_look.store(
-            now.0 + (spare / BYTES_PER_NANOSECOND).clamp(1, 1000 * MILLISECOND),
-            Relaxed,
-        );
+        self.next_look.store(now.0 + lasts(spare), Relaxed);
         // In portions, so that others get the lock in between.
         let mut owed = (-spare).max(0) / block_size;
         while owed > 0
