@@ -10,7 +10,7 @@ export BINDIR LIBDIR DATADIR DESTDIR
 export PCC_EMBED := 0
 export BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: all test demo docs install uninstall dist clean
+.PHONY: all test conformance soak mutants demo docs install uninstall dist clean
 
 all:
 	$(CARGO) build --release
@@ -18,6 +18,19 @@ all:
 # `cargo test` builds no cdylib, so the library comes first.
 test: all
 	$(CARGO) test --workspace
+
+# Outside test suites under the preload. Their runs mostly wait, so four go at once.
+conformance: all
+	$(CARGO) test --package pcc-shim-tests --test conformance -- --ignored --test-threads 4
+
+# `make test` runs the same with 100 events.
+SOAK_EVENTS ?= 1000
+soak: all
+	SOAK_EVENTS=$(SOAK_EVENTS) $(CARGO) test --package pcc-shim-tests --test soak
+
+# Breaks a copy of the library on purpose, to show that the tests notice.
+mutants: all
+	CARGO=$(CARGO) shim-tests/mutants.sh
 
 demo: all
 	workloads/demo.sh

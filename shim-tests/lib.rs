@@ -6,7 +6,9 @@
 //!
 //! The library and `pcc` are taken from `target/release`, so run `make` first.
 
+mod cgroup;
 mod files;
+mod inspect;
 mod needs;
 mod probe;
 mod process;
@@ -15,6 +17,7 @@ mod sandbox;
 
 use std::path::{Path, PathBuf};
 
+pub use cgroup::Cgroup;
 pub use files::{evict, pattern, resident_pages};
 pub use needs::{has_program, is_root, private_mounts, skip, system_library};
 pub use probe::Probe;
@@ -44,9 +47,14 @@ fn built(name: &str) -> String {
     text_of(&path)
 }
 
-/// The path of `libpcc.so`.
+/// The path of `libpcc.so`. `mutants.sh` names another.
 pub fn library() -> String {
-    built("libpcc.so")
+    std::env::var("SHIM_TESTS_LIBRARY").unwrap_or_else(|_| built("libpcc.so"))
+}
+
+/// Prints a measured figure. Unlike `println!`, this is not captured.
+pub fn announce(line: &str) {
+    let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("{line}\n").as_bytes());
 }
 
 /// A path in the form that argument lists take.

@@ -78,8 +78,13 @@ pub fn start(command: &mut Command) -> Running {
 impl Running {
     /// Waits until the program has ended and nobody holds its stdout or stderr.
     #[track_caller]
-    pub fn finish(mut self) -> Outcome {
-        let Ok(output) = self.output.recv_timeout(PATIENCE) else {
+    pub fn finish(self) -> Outcome {
+        self.finish_within(PATIENCE)
+    }
+
+    #[track_caller]
+    pub fn finish_within(mut self, patience: Duration) -> Outcome {
+        let Ok(output) = self.output.recv_timeout(patience) else {
             panic!("hung: {}", self.command);
         };
         self.is_finished = true;
