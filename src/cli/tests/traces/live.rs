@@ -75,8 +75,7 @@ fn number(line: &Value, field: &str) -> f64 {
 #[test]
 fn a_recording_simulates_to_within_two_points_of_its_live_run() {
     let job = Job::new();
-    let script =
-        "for pass in 1 2 3 4 5; do sha256sum small small; dd if=big of=/dev/null bs=1000; done";
+    let script = "for pass in 1 2 3 4 5; do sha256sum big small small; dd if=other of=/dev/null bs=1000 count=999; done";
     for policy in ["pcc", "gain", "lru"] {
         for size in ["8M", "32M"] {
             let live = job.report(
