@@ -8,7 +8,7 @@ use pcc_cache::sys::syscall;
 use rustix::io;
 
 /// The kernel shortens longer reads, or refuses them.
-const MAX_BYTES: usize = 0x7fff_f000;
+pub const MAX_BYTES: usize = 0x7fff_f000;
 const MAX_PARTS: i32 = 1024;
 
 /// The parts of a vectored call, unless the kernel should be the one to refuse them.

@@ -13,7 +13,7 @@ use super::pthread_testcancel;
 use crate::config;
 use crate::target::vectors;
 use crate::thread::{Mark, Thread};
-use crate::write::{Change, Teller, change, changed};
+use crate::write::{Change, Teller, change};
 
 fn writing(number: c_int, offset: Option<i64>, length: u64, real: impl FnOnce() -> isize) -> isize {
     pthread_testcancel();
@@ -65,7 +65,7 @@ fn allocation(mode: c_int, offset: i64) -> Change {
 }
 
 /// Notes input that came by a way that the cache has no part in.
-fn unseen(number: c_int, bytes: u64, way: Way) -> Option<()> {
+pub(super) fn unseen(number: c_int, bytes: u64, way: Way) -> Option<()> {
     let descriptor = Teller::get()?.file(number)?;
     let mut mark = Mark::default();
     let mut context = Thread::current()?.enter(&mut mark)?;
@@ -76,15 +76,6 @@ fn unseen(number: c_int, bytes: u64, way: Way) -> Option<()> {
     }
     context.record_unseen(&descriptor, bytes.min(descriptor.stamp.size), way);
     None
-}
-
-/// These may wait for a pipe or run for minutes, so the cache is told afterwards.
-fn transferred(from: c_int, to: c_int, length: isize) -> isize {
-    if length > 0 {
-        changed(to);
-        unseen(from, length as u64, Way::KernelCopy);
-    }
-    length
 }
 
 fn mapping(number: c_int, length: usize, flags: c_int) -> Option<()> {
@@ -178,11 +169,6 @@ hooks! {
         = |real| reshaping(number, allocation(mode, offset), real);
     fn [posix_fallocate, posix_fallocate64](number: c_int, offset: i64, length: i64) -> c_int
         = |real| reshaping(number, allocation(0, offset), real);
-
-    fn [copy_file_range, splice](from: c_int, from_at: *mut i64, to: c_int, to_at: *mut i64, length: usize, flags: c_uint) -> isize
-        = |real| transferred(from, to, real());
-    fn [sendfile, sendfile64](to: c_int, from: c_int, from_at: *mut i64, length: usize) -> isize
-        = |real| transferred(from, to, real());
 
     fn [mmap, mmap64](address: *mut c_void, length: usize, protection: c_int, flags: c_int, number: c_int, offset: i64) -> *mut c_void
         = |real| {

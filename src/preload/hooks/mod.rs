@@ -123,6 +123,7 @@ mod descriptors;
 mod process;
 mod read;
 pub mod stdio;
+mod transfer;
 
 unsafe extern "C" {
     safe fn pthread_testcancel();
@@ -171,6 +172,7 @@ fn start_up() {
         process::resolve,
         read::resolve,
         stdio::resolve,
+        transfer::resolve,
     ] {
         resolve();
     }

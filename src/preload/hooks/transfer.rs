@@ -1,0 +1,171 @@
+//! `copy_file_range`, `sendfile` and `splice`.
+//!
+//! Serving the source pays where we hold it and the kernel would copy the bytes anyway: into a file
+//! on ext4. Elsewhere it shares extents or pages, and a pipe or socket takes what it likes.
+
+use std::ffi::{c_int, c_uint};
+
+use pcc_trace::native::Way;
+use rustix::fs::{SeekFrom, fstatfs, seek};
+use rustix::io;
+use rustix::mm::{Advice, madvise, munmap};
+use rustix::process::{Resource, getrlimit};
+
+use super::change::unseen;
+use super::read::into_buffer;
+use super::set_errno;
+use crate::allocator::map_zeroed;
+use crate::descriptor::Descriptor;
+use crate::read::Start;
+use crate::target::MAX_BYTES;
+use crate::write::{Change, Teller, change, changed};
+
+type Buffer = [u8; 128 << 10];
+
+/// One end of a transfer.
+struct End {
+    descriptor: Descriptor,
+    /// The program's variable for the offset, or null for the file's own.
+    variable: *mut i64,
+    offset: u64,
+}
+
+impl End {
+    fn new(teller: Teller, number: c_int, variable: *mut i64) -> Option<Self> {
+        let descriptor = teller
+            .file(number)
+            .filter(|descriptor| descriptor.obstacle().is_none())?;
+        // SAFETY: the program passes null or an offset.
+        let offset = match unsafe { variable.as_ref() } {
+            Some(&offset) => u64::try_from(offset).ok()?,
+            None => seek(descriptor.file(), SeekFrom::Current(0)).ok()?,
+        };
+        (offset < 1 << 40).then_some(Self {
+            descriptor,
+            variable,
+            offset,
+        })
+    }
+
+    fn advance(&self, length: u64) {
+        // SAFETY: as in `new`.
+        match unsafe { self.variable.as_mut() } {
+            Some(offset) => *offset = (self.offset + length) as i64,
+            None => {
+                _ = seek(
+                    self.descriptor.file(),
+                    SeekFrom::Start(self.offset + length),
+                )
+            }
+        }
+    }
+}
+
+fn as_libc(result: io::Result<usize>) -> isize {
+    result.map_or_else(
+        |error| set_errno(error.raw_os_error()),
+        |length| length as isize,
+    )
+}
+
+/// Copies through the cache, and returns how many bytes that was.
+fn copy(from: &End, to: &End, length: usize, buffer: &mut Buffer) -> usize {
+    let mut done = 0;
+    while done < length {
+        let (source, target) = (from.offset + done as u64, to.offset + done as u64);
+        let wanted = buffer.len().min(length - done);
+        let address = buffer.as_mut_ptr();
+        let by_kernel = || {
+            // SAFETY: the bytes are the buffer's, and the cache is done with them if it calls this.
+            let bytes = unsafe { std::slice::from_raw_parts_mut(address, wanted) };
+            as_libc(io::pread(from.descriptor.file(), bytes, source))
+        };
+        let read = into_buffer(
+            from.descriptor.number(),
+            address.cast(),
+            wanted,
+            Start::At(source as i64),
+            by_kernel,
+        );
+        let bytes = &buffer[..read.max(0) as usize];
+        if bytes.is_empty() {
+            break;
+        }
+        let write = Change::WriteAt {
+            offset: target,
+            length: bytes.len() as u64,
+        };
+        let written = change(to.descriptor.number(), write, || {
+            as_libc(io::pwrite(to.descriptor.file(), bytes, target))
+        });
+        done += written.max(0) as usize;
+        if written != read {
+            break;
+        }
+    }
+    done
+}
+
+/// `None` leaves the call, and any error that it has, to the kernel.
+fn serve(from: (c_int, *mut i64), to: (c_int, *mut i64), length: usize) -> Option<isize> {
+    let teller = Teller::get()?;
+    let key = teller.file(from.0)?.stamp.key;
+    let cache = teller.cache()?;
+    let known = cache.known(key)?;
+    let (from, to) = (
+        End::new(teller, from.0, from.1)?,
+        End::new(teller, to.0, to.1)?,
+    );
+    let (source, target) = (&from.descriptor, &to.descriptor);
+    let is_plain = source.is_readable
+        && target.is_writable
+        && !target.is_appending
+        && isize::try_from(length).is_ok();
+    let is_neighbour = target.stamp.key.device == key.device && target.stamp.key != key;
+    let is_held = source.look() == Some(known.stamp)
+        && cache.is_ready(
+            known.handle,
+            (from.offset / cache.block_size() as u64) as u32,
+        );
+    let is_ext4 = || fstatfs(target.file()).is_ok_and(|stat| stat.f_type == libc::EXT4_SUPER_MAGIC);
+    (is_plain
+        && is_neighbour
+        && is_held
+        && is_ext4()
+        && getrlimit(Resource::Fsize).current.is_none())
+    .then_some(())?;
+
+    let buffer = map_zeroed::<Buffer>()?.as_ptr();
+    // SAFETY: the pages are ours until they are unmapped here. errno's address is always valid.
+    let done = unsafe {
+        let errno = *libc::__errno_location();
+        let _ = madvise(buffer.cast(), size_of::<Buffer>(), Advice::LinuxDontDump);
+        let done = copy(&from, &to, length.min(MAX_BYTES), &mut *buffer);
+        let _ = munmap(buffer.cast(), size_of::<Buffer>());
+        set_errno(errno);
+        done
+    };
+    (done > 0).then(|| {
+        [from, to].iter().for_each(|end| end.advance(done as u64));
+        done as isize
+    })
+}
+
+/// The kernel may wait for a pipe or run for minutes, so the cache is told afterwards.
+fn transferred(from: c_int, to: c_int, length: isize) -> isize {
+    if length > 0 {
+        changed(to);
+        unseen(from, length as u64, Way::KernelCopy);
+    }
+    length
+}
+
+hooks! {
+    fn [copy_file_range](from: c_int, from_at: *mut i64, to: c_int, to_at: *mut i64, length: usize, flags: c_uint) -> isize
+        = |real| (flags == 0).then(|| serve((from, from_at), (to, to_at), length)).flatten()
+            .unwrap_or_else(|| transferred(from, to, real()));
+    fn [sendfile, sendfile64](to: c_int, from: c_int, from_at: *mut i64, length: usize) -> isize
+        = |real| serve((from, from_at), (to, std::ptr::null_mut()), length).unwrap_or_else(|| transferred(from, to, real()));
+    fn [splice](from: c_int, from_at: *mut i64, to: c_int, to_at: *mut i64, length: usize, flags: c_uint) -> isize
+        = |real| transferred(from, to, real());
+}
