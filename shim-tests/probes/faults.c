@@ -105,3 +105,23 @@ SCENARIO(limit_address_space) {
     CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){32 << 20, 32 << 20}) == 0);
     exec_scenario("read_twice");
 }
+
+/* Only read, write and exit are left. */
+SCENARIO(the_strict_seccomp_mode_may_follow_cached_reads) {
+    int fd = open_cached(O_RDONLY);
+    scan(fd, DATA);
+    /* The mode is refused where a filter is in place already, as in a container. */
+    prctl(PR_SET_SECCOMP, SECCOMP_MODE_STRICT);
+    CHECK(read(fd, bytes, SIZE) == SIZE && has_pattern(bytes, SIZE, DATA, 0));
+    syscall(SYS_exit, 0);
+}
+
+SCENARIO(a_filter_may_kill_for_calls_that_the_library_needs) {
+    int fd = open_cached(O_RDONLY), other = open_file("other", O_RDONLY);
+    scan(fd, DATA);
+    int calls[] = {SYS_fstat, SYS_lseek, SYS_getpid, SYS_rt_sigprocmask, SYS_openat, SYS_mmap};
+    for (int i = 0; i < 6; i++) filter(calls[i], SECCOMP_RET_KILL_PROCESS);
+    scan(other, OTHER);
+    CHECK(read(fd, bytes, SIZE) == SIZE && has_pattern(bytes, SIZE, DATA, 0));
+    CHECK(close(fd) == 0 && close(2) == 0);
+}

@@ -158,3 +158,26 @@ SCENARIO(exit_beside_reading_threads) {
     for (long i = 0; i < READERS; i++) start_thread(read_until_stopped, (void *)i);
     while (busy_reads < 200) usleep(1000);
 }
+
+SCENARIO(the_child_of_a_raw_fork_is_served) {
+    int fd = open_cached(O_RDONLY);
+    pid_t child = syscall(SYS_fork);
+    if (child == 0) {
+        scan(fd, DATA);
+        _exit(0);
+    }
+    CHECK(status_of(child) == 0);
+    scan(fd, DATA);
+}
+
+/* libc puts /dev/null on the first three descriptors without going through a hook. */
+SCENARIO(a_daemon_loses_its_stdin_and_keeps_its_cache) {
+    int fd = open_cached(O_RDONLY), output = dup(1);
+    char byte;
+    CHECK(dup2(fd, 0) == 0);
+    scan(0, DATA);
+    CHECK(daemon(1, 0) == 0 && dup2(output, 1) == 1);
+    SHOW(read(0, &byte, 1));
+    scan_from_cache(fd, DATA);
+    SAY("done\n");
+}

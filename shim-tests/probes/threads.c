@@ -139,3 +139,22 @@ SCENARIO(reads_leave_dlerror_alone) {
     scan_twice(NULL);
     SAY("%s\n", dlerror() ?: "no error");
 }
+
+static void *read_as_first_threads_heir(void *fd) {
+    usleep(20000);
+    scan((long)fd, DATA);
+    scan((long)fd, DATA);
+    return NULL;
+}
+
+SCENARIO(a_thread_is_served_after_the_first_has_ended) {
+    start_thread(read_as_first_threads_heir, (void *)(long)open_file("data", O_RDONLY));
+    pthread_exit(NULL);
+}
+
+static void *fork_and_read(void *unused) {
+    CHECK(IN_CHILD(scan_twice(NULL)) == 0);
+    return unused;
+}
+
+SCENARIO(the_child_of_a_later_thread_is_served) { join_thread(start_thread(fork_and_read, NULL)); }

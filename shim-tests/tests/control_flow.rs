@@ -8,6 +8,8 @@ scenarios! { "processes":
     spawned_programs_share_the_cache => PASS;
     a_child_reads_on_after_its_parent_has_gone => PASS;
     a_failed_exec_changes_nothing => PASS;
+    the_child_of_a_raw_fork_is_served => 2 * PASS;
+    a_daemon_loses_its_stdin_and_keeps_its_cache => PASS;
     every_kind_of_exec_passes_its_arguments_on => PASS;
     the_library_has_no_threads_children_or_handlers => PASS;
     exit_handlers_and_thread_destructors_are_served => 3 * PASS;
@@ -20,6 +22,8 @@ scenarios! { "threads":
     short_lived_threads_leak_nothing => 2000;
     hundreds_of_threads_are_served_at_once => 1200;
     reads_leave_dlerror_alone => PASS;
+    a_thread_is_served_after_the_first_has_ended => PASS;
+    the_child_of_a_later_thread_is_served => PASS;
 }
 
 scenarios! { "signals":

@@ -7,6 +7,8 @@ scenarios! { "faults":
     a_filter_may_kill_for_io_uring => PASS;
     a_filter_may_kill_for_cachestat => PASS;
     a_killing_filter_may_come_after_the_first_read => PASS;
+    the_strict_seccomp_mode_may_follow_cached_reads => PASS;
+    a_filter_may_kill_for_calls_that_the_library_needs => PASS;
 }
 
 #[test]
