@@ -18,6 +18,7 @@ failures() {
     "$cargo" test --quiet --package pcc-shim-tests --no-run "$@" || exit
     SHIM_TESTS_LIBRARY=$work/build/debug/libpcc.so \
         "$cargo" test --package pcc-shim-tests --no-fail-fast "$@" >"$work/log" 2>&1 || true
+    grep -q "^test result:" "$work/log" || { cat "$work/log" >&2; exit 1; }
     sed -n 's/^test \(.*\) \.\.\. FAILED$/  \1/p' "$work/log"
 }
 

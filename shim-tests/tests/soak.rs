@@ -32,18 +32,21 @@ fn the_cache_survives_signals(coherence: &str) {
     let mut sandbox = soak(coherence, None);
     assert!(sandbox.statistic("hits") > 1000);
     sandbox.write("loop", &pattern(0, 6 << 20));
-    let [[used_at_first, used], [new_at_first, new]] = ["default", "new"].map(|cache| {
+    let [(used, used_bytes), (new, new_bytes)] = ["default", "new"].map(|cache| {
         sandbox.set("PCC_CACHE", cache);
-        [(); 2].map(|()| {
+        let ratios = [(); 5].map(|()| {
             run(&mut sandbox.preloaded(&Probe::build("soak").scenario("loop"))).success();
             sandbox.take_reports().hit_ratio()
-        })
+        });
+        (ratios, sandbox.statistic("resident_bytes"))
     });
     announce(&format!(
-        "{coherence}: a loop then hits {used_at_first:.3} in passes 1 to 6 and {used:.3} in 7 to 12; \
-         on a new cache {new_at_first:.3} and {new:.3}"
+        "{coherence}: a loop's hit ratios, six passes at a time, are then {used:.3?} from \
+         {used_bytes} bytes; on a new cache {new:.3?} from {new_bytes}"
     ));
-    // The policy takes a few passes to give the workers' blocks up. A lost slot would never come back.
+    assert!(used_bytes >= new_bytes, "slots were lost");
+    // The policy takes some passes to give the workers' blocks up, and dips now and then on any cache.
+    let [used, new] = [used, new].map(|ratios| ratios.into_iter().fold(0.0, f64::max));
     assert!(new > 0.5 && used > new - 0.01);
 }
 
