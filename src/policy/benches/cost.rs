@@ -1,16 +1,16 @@
 //! Nanoseconds that each policy takes for a hit, and for a miss with its eviction, in caches of
 //! 256 MiB and 2.5 GiB of 4K blocks. The host's index is left out of the time.
 //!
-//! `cargo bench -p pcc-policy`
+//! `cargo bench -p pcc-policy --bench cost [-- POLICY...]`
 
 use std::hint::black_box;
-use std::time::Instant;
 
 use bytemuck::cast_slice_mut;
 use pcc_policy::*;
+use rustix::time::{ClockId, clock_gettime};
 
 const SIZES: [u32; 2] = [65_536, 655_360];
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
 /// References for each opening of the policy, as in the live cache.
 const BATCH: usize = 256;
 
@@ -44,6 +44,12 @@ impl Lent {
         )
         .unwrap()
     }
+}
+
+/// This thread's, so that other work on the machine matters less.
+fn cpu_nanoseconds() -> i64 {
+    let time = clock_gettime(ClockId::ThreadCPUTime);
+    time.tv_sec * 1_000_000_000 + time.tv_nsec
 }
 
 struct Step {
@@ -107,9 +113,9 @@ fn replay(kind: Kind, slots: u32, steps: &[Step]) -> f64 {
     };
     let (warming, timed) = steps.split_at(steps.len() / 2);
     run(warming);
-    let start = Instant::now();
+    let start = cpu_nanoseconds();
     run(timed);
-    let elapsed = start.elapsed().as_nanos() as f64;
+    let elapsed = (cpu_nanoseconds() - start) as f64;
     let misses = timed.iter().filter(|step| step.evicts).count();
     elapsed / if misses > 0 { misses } else { timed.len() } as f64
 }
@@ -122,7 +128,13 @@ fn main() {
         "{:8}{:16}{:>14}{:>14}{:>7}",
         "policy", "case", "256 MiB", "2.5 GiB", "ratio"
     );
-    for kind in Kind::ALL {
+    let named: Vec<Kind> = std::env::args()
+        .filter_map(|name| Kind::from_name(&name))
+        .collect();
+    for kind in Kind::ALL
+        .into_iter()
+        .filter(|kind| named.is_empty() || named.contains(kind))
+    {
         for (case, caches, is_random) in [
             ("hit, loop", 1, false),
             ("hit, random", 1, true),
@@ -138,7 +150,7 @@ fn main() {
                         step % (caches * slots)
                     }
                 };
-                rehearse(kind, slots, &(0..8 * slots).map(block).collect::<Vec<_>>())
+                rehearse(kind, slots, &(0..6 * slots).map(block).collect::<Vec<_>>())
             });
             let rounds =
                 [(); ROUNDS].map(|()| [0, 1].map(|size| replay(kind, SIZES[size], &steps[size])));
