@@ -294,7 +294,11 @@ impl<'a> Partitions<'a> {
             }
         }
         let random = mix(u64::from(self.header.now.0) << 32 | u64::from(self.header.suspect));
-        self.header.suspect = scale((random >> 32) as u32, self.records.len());
+        // Mostly the next slot: in a large cache, a jump is a miss in the processor's.
+        self.header.suspect = match random >> 20 & 15 {
+            0 => scale((random >> 32) as u32, self.records.len()),
+            _ => self.header.suspect.wrapping_add(1),
+        };
         Ok(None)
     }
 
