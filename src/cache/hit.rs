@@ -15,6 +15,13 @@ use crate::roster::Member;
 use crate::slots::{Phase, State};
 use crate::word::step;
 
+/// Enough to walk the page tables and set the processor's own prefetcher going.
+const PREFETCH_LINES: usize = 8;
+
+/// The slot that a block was in a moment ago, which saves looking it up again.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Guess(Option<u32>);
+
 /// A block that was copied out.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Hit {
@@ -47,18 +54,20 @@ impl Cache {
         &self,
         file: FileHandle,
         block: u32,
+        guess: Guess,
         part: Range<usize>,
         copy: impl FnOnce(*const u8, usize),
     ) -> Option<Hit> {
-        let (slot, entry) = self.find(file.position, block).ok()??;
-        let mut state = entry.state();
-        // The key counts only if it was read after the version.
-        let holds_block = entry.block.get() == block && entry.file.get() == file.position;
-        if state.phase() != Phase::Valid
-            || !holds_block
-            || part.end > self.block_size()
-            || self.entry_of(file).is_none()
-        {
+        let holding = |slot: u32| {
+            let entry = self.slot(slot).ok()?;
+            let state = entry.state();
+            // The key counts only if it was read after the version.
+            let holds_block = entry.block.get() == block && entry.file.get() == file.position;
+            (state.phase() == Phase::Valid && holds_block).then_some((slot, entry, state))
+        };
+        let found = || holding(self.find(file.position, block).ok()??.0);
+        let (slot, entry, mut state) = guess.0.and_then(holding).or_else(found)?;
+        if part.end > self.block_size() || self.entry_of(file).is_none() {
             return None;
         }
         step();
@@ -84,33 +93,20 @@ impl Cache {
         Some(Hit { slot, state })
     }
 
-    /// `read_block` into a slice, from byte `from` of the block.
-    pub fn read_into(
-        &self,
-        file: FileHandle,
-        block: u32,
-        from: usize,
-        buffer: &mut [u8],
-    ) -> Option<Hit> {
-        self.read_block(file, block, from..from + buffer.len(), |source, length| {
-            // SAFETY: `read_block` passes `buffer.len()` mapped bytes.
-            unsafe { source.copy_to_nonoverlapping(buffer.as_mut_ptr(), length) }
-        })
-    }
-
     /// Starts fetching a block from main memory, for a `read_block` that is soon to come.
     #[inline]
-    pub fn prefetch(&self, file: FileHandle, byte: u64, lines: usize) {
+    pub fn prefetch(&self, file: FileHandle, byte: u64) -> Guess {
         let block = (byte >> self.block_size().trailing_zeros()) as u32;
-        if let Ok(Some((slot, _))) = self.find(file.position, block) {
-            let start = self.address(
-                self.block_range(slot, 1).start + (byte as usize & (self.block_size() - 1)),
-            );
-            for line in 0..lines {
-                // SAFETY: a prefetch cannot fault.
-                unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64).cast()) };
-            }
+        let Ok(Some((slot, _))) = self.find(file.position, block) else {
+            return Guess::default();
+        };
+        let within = byte as usize & (self.block_size() - 1);
+        let start = self.address(self.block_range(slot, 1).start + within);
+        for line in 0..PREFETCH_LINES {
+            // SAFETY: a prefetch cannot fault.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64).cast()) };
         }
+        Guess(Some(slot))
     }
 
     /// Whether the block could be read now.

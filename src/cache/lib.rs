@@ -44,7 +44,7 @@ mod tests;
 pub use check::Checked;
 pub use files::{FileHandle, FileKey, Known, Stamp};
 pub use fill::{MAX_RUN, Obstacle, Run};
-pub use hit::{Hit, Use};
+pub use hit::{Guess, Hit, Use};
 pub use inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
 pub use layout::{Geometry, LAYOUT};
 pub use lock::Locked;

@@ -5,6 +5,7 @@ use pcc_cache::sys::Tick;
 use pcc_cache::{Locked, Use};
 use pcc_policy::Class;
 
+use crate::descriptor::Descriptors;
 use crate::process::Attachment;
 use crate::thread::Context;
 
@@ -86,9 +87,9 @@ impl Context<'_> {
     }
 
     /// What a reading thread does once a tick: follows the process to its segment, makes its work
-    /// visible, and watches the memory.
+    /// visible, and watches the memory. Handles mean nothing in another segment.
     #[cold]
-    pub fn keep_house(&mut self, now: Tick) {
+    pub fn keep_house(&mut self, descriptors: &mut Descriptors, now: Tick) {
         self.sheltered(|context| {
             let attachment =
                 context
@@ -99,7 +100,8 @@ impl Context<'_> {
             {
                 context.land_all();
                 context.drop_batch();
-                context.state.descriptors.drop_handles();
+                descriptors.drop_handles();
+
                 context.state.attachment = attachment;
             }
             context.land_finished();

@@ -5,12 +5,12 @@ use std::ops::Range;
 use pcc_cache::counters::{Bypass, Count};
 use pcc_cache::settings::Coherence;
 use pcc_cache::sys::Tick;
-use pcc_cache::{Cache, FileHandle, Use};
+use pcc_cache::{Cache, FileHandle, Guess, Use};
 use pcc_policy::Signature;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io;
 
-use crate::descriptor::{Asker, Descriptor, Kind};
+use crate::descriptor::{Asker, Descriptor, Descriptors, Kind};
 use crate::hooks::{set_errno, stdio};
 use crate::miss::{Filler, is_read_ahead_due};
 use crate::process::{Attachment, Process};
@@ -22,8 +22,6 @@ use crate::thread::{Context, Mark, Thread};
 const MAX_DECLINES: u8 = 4;
 /// A block can be evicted between its fill and its use, but hardly this often.
 const MAX_FILLS: usize = 4;
-/// Enough to walk the page tables and set the processor's own prefetcher going.
-const PREFETCH_LINES: usize = 8;
 
 /// Block numbers have 32 bits: just under 16 TiB of the smallest blocks.
 const MAX_OFFSET: u64 = (u32::MAX as u64 - 1) << 12;
@@ -78,7 +76,11 @@ fn decide(
     caller: Caller,
 ) -> Verdict {
     match thread.enter(&mut Mark::default()) {
-        Some(mut context) => context.serve(number, target, start, caller),
+        Some(mut entered) => {
+            entered
+                .context
+                .serve(entered.descriptors, number, target, start, caller)
+        }
         None => {
             Process::get().inspect(|process| process.count_bypass(Bypass::Nested));
             Verdict::Ignore
@@ -100,9 +102,9 @@ fn count_passed(
         return;
     };
     let length = result.max(0) as u64;
-    let descriptor = *context.state.descriptors.record(number);
+    let descriptor = *context.descriptors.record(number);
     if let Start::Current = start {
-        context.state.descriptors.record(number).position += length;
+        context.descriptors.record(number).position += length;
     }
     context.count_read(length, reason);
     if context.settings.trace.is_some() && length > 0 {
@@ -123,6 +125,7 @@ impl Context<'_> {
     #[inline]
     fn serve(
         &mut self,
+        descriptors: &mut Descriptors,
         number: i32,
         target: Option<Target>,
         start: Start,
@@ -130,7 +133,7 @@ impl Context<'_> {
     ) -> Verdict {
         // 1. Anything but a readable regular file on a disk goes to libc.
         let asker = self.asker(Tick::now());
-        let Some((record, is_fresh)) = self.state.descriptors.look_up(number, &asker) else {
+        let Some((record, is_fresh)) = descriptors.look_up(number, &asker) else {
             return Verdict::Ignore;
         };
         if record.kind == Kind::Other || !record.is_readable {
@@ -148,23 +151,19 @@ impl Context<'_> {
             || self.state.attachment.map(std::ptr::from_ref)
                 != self.process.attached().map(std::ptr::from_ref)
         {
-            self.keep_house(asker.now);
+            self.keep_house(descriptors, asker.now);
         }
         let Some(attachment) = self.state.attachment else {
             return Verdict::Pass(Some(Bypass::NoCache));
         };
-        // Only now: a move to another segment has dropped the handle.
-        let mut descriptor = *self.state.descriptors.record(number);
-        let verdict = self.serve_file(
+        self.serve_file(
             attachment,
-            &mut descriptor,
+            descriptors.record(number),
             is_fresh,
             &mut target,
             start,
             caller,
-        );
-        *self.state.descriptors.record(number) = descriptor;
-        verdict
+        )
     }
 
     #[inline]
@@ -190,7 +189,7 @@ impl Context<'_> {
         };
 
         // The block travels from memory while the system calls run.
-        cache.prefetch(descriptor.handle, expected, PREFETCH_LINES);
+        let guess = cache.prefetch(descriptor.handle, expected);
 
         // 2. Check that the file is unchanged, and claim the range.
         let trusted = cache
@@ -217,7 +216,7 @@ impl Context<'_> {
         let is_plain =
             range.end <= size.min(MAX_OFFSET) && (length == target.length || is_at_checked_end);
         let copied = if is_plain {
-            self.copy_blocks(attachment, descriptor, target, &range, caller)
+            self.copy_blocks(attachment, descriptor, target, &range, guess, caller)
                 .map_err(Some)
         } else {
             Err(None)
@@ -258,6 +257,7 @@ impl Context<'_> {
         descriptor: &mut Descriptor,
         target: &mut Target,
         range: &Range<u64>,
+        mut next_guess: Guess,
         caller: Caller,
     ) -> Result<(), Bypass> {
         let cache = &attachment.cache;
@@ -268,8 +268,9 @@ impl Context<'_> {
         for block in blocks {
             let base = u64::from(block) << shift;
             let (from, to) = (range.start.max(base), range.end.min(base + (1 << shift)));
+            let guess = next_guess;
             if to < range.end {
-                cache.prefetch(descriptor.handle, to, PREFETCH_LINES);
+                next_guess = cache.prefetch(descriptor.handle, to);
             }
             let mut fills = 0;
             let hit = loop {
@@ -281,6 +282,7 @@ impl Context<'_> {
                 if let Some(hit) = cache.read_block(
                     descriptor.handle,
                     block,
+                    guess,
                     (from - base) as usize..(to - base) as usize,
                     copy,
                 ) {

@@ -85,6 +85,14 @@ impl<'a> Target<'a> {
     /// `source` must be readable for `length` bytes.
     #[inline]
     pub unsafe fn copy(&mut self, at: usize, mut source: *const u8, mut length: usize) {
+        if let [only] = self.parts
+            && at + length <= only.iov_len
+        {
+            // SAFETY: as below.
+            return unsafe {
+                source.copy_to_nonoverlapping(only.iov_base.cast::<u8>().add(at), length)
+            };
+        }
         while let Some(part) = self.parts.get(self.cursor.0)
             && at >= self.cursor.1 + part.iov_len
         {

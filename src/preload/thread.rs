@@ -52,7 +52,7 @@ pub struct State {
     pub counts: Counters,
     pub streams: Streams,
     pub batch: Batch,
-    pub descriptors: Descriptors,
+
     pub flights: Flights,
     pub recorder: Recorder,
     pub unwinder: Unwinder,
@@ -66,6 +66,7 @@ pub struct Thread {
     user: AtomicUsize,
     is_taken: AtomicBool,
     next: *const Thread,
+    descriptors: UnsafeCell<Descriptors>,
     state: UnsafeCell<State>,
 }
 
@@ -91,7 +92,9 @@ pub struct Context<'a> {
 
 /// A context for the length of one call.
 pub struct Entered<'a> {
-    context: Context<'a>,
+    pub context: Context<'a>,
+    /// Apart from the state, so that a read can hold its record while it uses the rest.
+    pub descriptors: &'a mut Descriptors,
     user: &'a AtomicUsize,
 }
 
@@ -169,7 +172,7 @@ impl Thread {
     }
 
     /// Takes the calling thread's state. `None` in a signal handler that interrupted its use.
-    #[inline]
+    #[inline(always)]
     pub fn enter<'a>(&'static self, mark: &'a mut Mark) -> Option<Entered<'a>> {
         let address = ptr::from_mut(mark) as usize;
         // SAFETY: `mark` is valid. The write must happen, though only `was_abandoned` reads it.
@@ -185,6 +188,7 @@ impl Thread {
         }
         let mut entered = self.entered(&self.shelter)?;
         if entered.state.birth != entered.process.birth() {
+            entered.descriptors.clear();
             entered.state.start_over();
             entered.state.birth = entered.process.birth();
         }
@@ -207,7 +211,8 @@ impl Thread {
             return None;
         };
         // SAFETY: the caller has set `user`, which makes it the state's only user.
-        let state = unsafe { &mut *self.state.get() };
+        let (state, descriptors) =
+            unsafe { (&mut *self.state.get(), &mut *self.descriptors.get()) };
         Some(Entered {
             context: Context {
                 settings,
@@ -215,6 +220,7 @@ impl Thread {
                 shelter,
                 state,
             },
+            descriptors,
             user: &self.user,
         })
     }
@@ -252,7 +258,7 @@ impl Thread {
         unsafe {
             let state = &mut *self.state.get();
             (&raw mut state.unwinder).write_bytes(0, 1);
-            state.descriptors.clear();
+            (*self.descriptors.get()).clear();
         }
         self.user.store(0, Release);
     }
@@ -277,7 +283,6 @@ impl State {
             self.tick = Tick::default();
             self.counts = Counters::default();
             self.batch.clear();
-            self.descriptors.clear();
             self.flights.disinherit();
             self.recorder.clear();
         }

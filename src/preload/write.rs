@@ -66,8 +66,7 @@ impl Teller {
         };
         let is_file = |descriptor: &Descriptor| descriptor.kind == Kind::File;
         match self.thread.enter(&mut Mark::default()) {
-            Some(mut context) => context
-                .state
+            Some(context) => context
                 .descriptors
                 .look_up(number, &asker)
                 .map(|(record, _)| &*record)

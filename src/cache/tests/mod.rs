@@ -116,15 +116,18 @@ impl Process {
     /// The block's first and last word.
     fn copy(&self, inode: u64, block: u32) -> Option<(Hit, [u64; 2])> {
         let mut words = [0; 2];
-        let hit = self
+        let guess = self
             .cache
-            .read_block(self.handle(inode), block, 0..BLOCK, |start, _| {
-                words = [0, BLOCK - 8].map(|at| {
-                    step();
-                    // SAFETY: within the block.
-                    unsafe { start.add(at).cast::<u64>().read_volatile() }
-                });
-            })?;
+            .prefetch(self.handle(inode), u64::from(block) * BLOCK as u64);
+        let hit =
+            self.cache
+                .read_block(self.handle(inode), block, guess, 0..BLOCK, |start, _| {
+                    words = [0, BLOCK - 8].map(|at| {
+                        step();
+                        // SAFETY: within the block.
+                        unsafe { start.add(at).cast::<u64>().read_volatile() }
+                    });
+                })?;
         Some((hit, words))
     }
 

@@ -64,8 +64,8 @@ fn vectored(
 pub(super) fn sought(number: c_int, position: i64) -> i64 {
     if position >= 0
         && let Some(thread) = Thread::existing().filter(|thread| !thread.shelter.is_occupied())
-        && let Some(mut context) = thread.enter(&mut Mark::default())
-        && let Some(descriptor) = context.state.descriptors.hinted(number)
+        && let Some(context) = thread.enter(&mut Mark::default())
+        && let Some(descriptor) = context.descriptors.hinted(number)
     {
         descriptor.position = position as u64;
     }
@@ -92,7 +92,6 @@ fn advised(number: c_int, offset: i64, length: i64, advice: c_int) -> Option<()>
     };
     Thread::current()?
         .enter(&mut Mark::default())?
-        .state
         .descriptors
         .hinted(number)?
         .advice = advice;
