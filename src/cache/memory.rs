@@ -14,6 +14,8 @@ pub struct Headroom {
     pub limit: u64,
     /// Free, or the kernel's to reclaim.
     pub available: u64,
+    /// The part of that which programs have mapped, such as their own code.
+    pub mapped: u64,
 }
 
 impl Headroom {
@@ -188,6 +190,7 @@ impl Gauge {
             return Some(Headroom {
                 limit,
                 available: free,
+                mapped: 0,
             });
         }
         let mut buffer = [0; 4096];
@@ -209,6 +212,8 @@ impl Gauge {
         Some(Headroom {
             limit,
             available: (free + reclaimable).min(limit),
+            mapped: sum(&["file_mapped", "total_mapped_file"])
+                .saturating_sub(sum(&[if self.unified { "shmem" } else { "total_shmem" }])),
         })
     }
 }
@@ -221,6 +226,7 @@ fn machine() -> Headroom {
         return Headroom {
             limit: total << 10,
             available: available << 10,
+            mapped: 0,
         };
     }
     let info = rustix::system::sysinfo();
@@ -228,6 +234,7 @@ fn machine() -> Headroom {
     Headroom {
         limit: info.totalram * unit,
         available: (info.freeram + info.bufferram) * unit,
+        mapped: 0,
     }
 }
 
@@ -284,9 +291,10 @@ mod tests {
                 (
                     "job/memory.stat",
                     format!(
-                        "shmem {}\ninactive_file {}\nactive_file {MIB}\n",
+                        "shmem {}\ninactive_file {}\nactive_file {MIB}\nfile_mapped {}\n",
                         100 * MIB,
-                        3 * MIB
+                        3 * MIB,
+                        102 * MIB
                     ),
                 ),
             ],
@@ -296,7 +304,8 @@ mod tests {
             headroom,
             Headroom {
                 limit: 128 * MIB,
-                available: 5 * MIB
+                available: 5 * MIB,
+                mapped: 2 * MIB
             }
         );
         assert_eq!(headroom.spare(), -3 * MIB as i64);

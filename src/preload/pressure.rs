@@ -124,8 +124,8 @@ impl Pressure {
         let block_size = cache.block_size() as i64;
         let spare = headroom.spare() - self.margin(headroom);
         let size = cache.geometry().size;
-        let is_idle =
-            spare >= (size as i64 / 4).max(MIN_IDLE) && headroom.limit / MAX_SPILL_SHARE <= size;
+        let is_idle = spare - headroom.mapped as i64 >= (size as i64 / 4).max(MIN_IDLE)
+            && headroom.limit / MAX_SPILL_SHARE <= size;
         self.has_idle_memory.store(is_idle, Relaxed);
         let grant = (spare / 2).clamp(0, MAX_GRANT);
         self.growth.store((grant / block_size) as u32, Relaxed);

@@ -301,7 +301,10 @@ impl Context<'_> {
                 }] += 1;
                 let signature = *signature.get_or_insert_with(|| {
                     match cache.geometry().config.kind.uses_signatures() {
-                        true => self.signature(caller),
+                        true => {
+                            let signature = self.signature(caller);
+                            self.state.streams.current().attribute(signature)
+                        }
                         false => Signature::default(),
                     }
                 });

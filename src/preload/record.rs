@@ -216,7 +216,13 @@ impl Context<'_> {
         length: u64,
         caller: Caller,
     ) {
-        let Signature(signature) = self.signature(caller);
+        let end = (offset + length).div_ceil(self.traced_block_size().into()) as u32;
+        let attributed = self
+            .state
+            .streams
+            .current()
+            .signature_at(descriptor.id, end);
+        let Signature(signature) = attributed.unwrap_or_else(|| self.signature(caller));
         self.record_about(
             descriptor,
             Record::Read(Read {

@@ -5,13 +5,16 @@
 
 use std::ops::Range;
 
-use pcc_policy::FileId;
+use pcc_policy::{FileId, Signature};
 
 use crate::descriptor::Advice;
 
 const STREAMS: usize = 8;
 /// A scan may step over this many blocks: a B-tree's leaves have inner pages between them.
 const MAX_GAP: u32 = 4;
+/// A run of this many blocks is a scan, and keeps its signature through this many stray reads.
+const MIN_SCAN: u32 = 32;
+const MAX_STRAYS: u32 = 2;
 
 #[derive(Clone, Copy, Default)]
 pub struct Stream {
@@ -27,6 +30,9 @@ pub struct Stream {
     pub asked_until: u32,
     /// The reader's position when a block was last found absent.
     pub last_miss: u32,
+    signature: Signature,
+    /// Reads in a row that came from other call sites than that one.
+    strays: u32,
 }
 
 #[derive(Default)]
@@ -61,6 +67,22 @@ impl Stream {
             Advice::Normal if self.run < 2 * self.request => 0,
             Advice::Normal => self.run,
         }
+    }
+
+    /// The signature that the current read counts under. A parser refills its buffer from whichever
+    /// function ran out, and evicting those odd blocks apart would leave holes of one request each.
+    #[inline]
+    pub fn attribute(&mut self, signature: Signature) -> Signature {
+        self.strays += 1;
+        if signature == self.signature || self.run < MIN_SCAN || self.strays > MAX_STRAYS {
+            (self.signature, self.strays) = (signature, 0);
+        }
+        self.signature
+    }
+
+    /// The signature that `attribute` gave last, if the stream has come up to `end` of this file.
+    pub fn signature_at(&self, file: FileId, end: u32) -> Option<Signature> {
+        ((self.file, self.next) == (file, end) && self.strays > 0).then_some(self.signature)
     }
 
     /// The block after the current read.
@@ -142,6 +164,20 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn a_scan_keeps_its_signature_through_stray_reads_but_not_through_a_change() {
+        let mut streams = Streams::default();
+        let sites = [vec![1, 2], vec![1; 40], vec![2, 1, 3, 2, 1, 4, 4, 4, 4]].concat();
+        let counted: Vec<_> = (0..)
+            .zip(sites)
+            .map(|(block, site)| {
+                lead_after(&mut streams, block);
+                streams.current().attribute(Signature(site)).0
+            })
+            .collect();
+        assert_eq!(counted, [vec![1, 2], vec![1; 47], vec![4, 4]].concat());
     }
 
     #[test]
