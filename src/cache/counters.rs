@@ -53,6 +53,7 @@ named! {
         Deleted "deleted" "the file has no name any more",
         Changing "changing" "the file has just changed, or is being written",
         Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
+        Resident "resident" "the cache is full and spilling, and the page cache has the range",
         Arguments "arguments" "the call has flags, or arguments that the kernel must judge",
         Nested "nested" "the call came from a signal handler during another read",
         Busy "busy" "another process held the cache's lock or the block for too long",

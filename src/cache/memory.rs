@@ -21,7 +21,7 @@ pub struct Headroom {
 impl Headroom {
     /// What the cache leaves free.
     pub fn reserve(self) -> u64 {
-        (self.limit / 16).clamp(4 << 20, 512 << 20)
+        (self.limit / 16).clamp(2 << 20, 512 << 20)
     }
 
     /// What the cache may still take; if negative, what it should give back.

@@ -150,6 +150,10 @@ impl<'a, 'b> Filler<'a, 'b> {
             }
             _ => {
                 let plan = self.plan(self.absent_from(block, wanted_end))?;
+                // Keeping a second copy would evict a block that the kernel does not have.
+                if matches!(plan.source, Source::Kernel) && self.spills() {
+                    return Err(Bypass::Resident);
+                }
                 self.fill(block, plan)?
             }
         };

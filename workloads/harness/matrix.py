@@ -40,7 +40,7 @@ class Plan:
         share = known.distinct_bytes * room // 100
         limit = known.unreclaimable_bytes + (0 if self.warm_programs else known.text_bytes) + share
         # What the library keeps free of a limit: a larger cache would only have to shrink.
-        margin = self.margin or min(max(4 * MIB, limit // 16), 512 * MIB)
+        margin = self.margin or min(max(2 * MIB, limit // 16), 512 * MIB)
         return limit, max(_SMALLEST_CACHE, share - margin)
 
 
