@@ -234,6 +234,11 @@ fn outlook(site: &Site, late: LateReuses, rules: Rules) -> Outlook {
     Outlook {
         period,
         overdue,
-        longest_pause: if is_regular { overdue } else { 0 },
+        // One freak pause must not keep an ended job's blocks for as long again.
+        longest_pause: if is_regular {
+            overdue.min(site.period.saturating_mul(2))
+        } else {
+            0
+        },
     }
 }
