@@ -210,7 +210,7 @@ fn passed_on() -> Vec<c_int> {
 }
 
 fn wait(child: &mut Child, inbox: &mut Inbox) -> io::Result<ExitStatus> {
-    let leads_session = process::getsid(None) == Ok(process::getpid());
+    let leads_session = signals::leads_session();
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);

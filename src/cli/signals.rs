@@ -121,6 +121,12 @@ impl AsFd for Inbox {
     }
 }
 
+/// A session that began outside this PID namespace has the number 0, which rustix's `Pid` cannot hold.
+pub fn leads_session() -> bool {
+    // SAFETY: both calls only ask.
+    unsafe { libc::getsid(0) == libc::getpid() }
+}
+
 pub fn send(pid: u32, signal: c_int) {
     // SAFETY: takes only numbers.
     unsafe { libc::kill(pid as libc::pid_t, signal) };

@@ -96,6 +96,16 @@ fn the_exit_status_is_the_commands() {
 }
 
 #[test]
+fn a_session_that_began_outside_the_container_is_no_obstacle() {
+    if is_root() {
+        let sandbox = Sandbox::new();
+        let script = format!("unshare --pid --fork --mount-proc pcc run -- {TWO_READERS}");
+        assert_eq!(shell(&sandbox, &script).success().stderr, "");
+        sandbox.take_reports().assert_hits(PASS);
+    }
+}
+
+#[test]
 fn signals_reach_the_command() {
     let script = r#"mkfifo ready idle
         for signal in TERM HUP USR2 RTMIN; do
