@@ -47,6 +47,16 @@ impl Cgroup {
         Some(cgroup)
     }
 
+    /// Announces the skip if the kernel does not.
+    pub fn counts_refaults(&self) -> bool {
+        let counters = fs::read_to_string(self.0.join("memory.stat")).unwrap();
+        let counts = counters.contains("workingset_refault_file");
+        if !counts {
+            crate::skip("this kernel does not count a cgroup's refaults");
+        }
+        counts
+    }
+
     /// Arguments that run `command` in the cgroup.
     pub fn around(&self, command: &[String]) -> Vec<String> {
         let members = crate::text_of(&self.0.join("cgroup.procs"));

@@ -53,7 +53,8 @@ named! {
         Deleted "deleted" "the file has no name any more",
         Changing "changing" "the file has just changed, or is being written",
         Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
-        Resident "resident" "the cache is full and spilling, and the page cache has the range",
+        Resident "resident" "the cache is full and spilling: the page cache has the range, or was asked to fetch it",
+        Yielded "yielded" "the cache has given its memory up for mapped pages that the kernel kept rereading",
         Arguments "arguments" "the call has flags, or arguments that the kernel must judge",
         Nested "nested" "the call came from a signal handler during another read",
         Busy "busy" "another process held the cache's lock or the block for too long",
@@ -72,7 +73,7 @@ named! {
         Locked "locked" "the file has a lock or lease, which a second descriptor would break",
         Threads "threads" "the process has threads, which could see a second descriptor",
         NoRing "no_io_uring" "read-ahead without io_uring is left to the kernel",
-        Spill "spill" "the cache is full and memory is idle, so the pages stay in the page cache",
+        Spill "spill" "the cache is full and memory is idle, so the page cache keeps the pages in its place",
         Setting "setting" "PCC_DIRECT is off",
     }
 }
@@ -85,8 +86,14 @@ pub const COUNTERS: usize = BUFFERED_AT + Buffered::ALL.len();
 pub(crate) const ROW_COUNTERS: usize = BYPASSES_AT;
 
 /// Indexed by a `Count`, a `Class`, a `Bypass` or a `Buffered`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Counters(pub [u64; COUNTERS]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; COUNTERS])
+    }
+}
 
 impl Counters {
     pub fn is_empty(&self) -> bool {

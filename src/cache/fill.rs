@@ -1,9 +1,7 @@
 //! Filling: reserve slots under the lock, read into them without it, publish them without it.
 //!
-//! A reserved slot is *pending* until its first reference reaches the policy. Pending slots sit in a
-//! ring, out of the policy's reach, so that read-ahead is not evicted before it is used. What the
-//! ring's hand finds still there a lap later is waste: a block that nobody wanted, or the slot of a
-//! filler that died.
+//! One request may *bridge* blocks that the cache has. Their bytes go to slots that are doomed from
+//! the start, one for each: btrfs verifies its checksums in the buffer, so a shared one would not do.
 #![allow(unsafe_code)]
 
 use pcc_policy::Damaged;
@@ -12,19 +10,26 @@ use crate::files::FileHandle;
 use crate::lock::Locked;
 use crate::mapping::{Cache, HUGE_PAGE};
 use crate::presence::Token;
-use crate::roster::LastUser;
 use crate::slots::{Phase, SlotEntry, State};
-use crate::word::{Link, Word};
 
 /// The most blocks in one fill.
 pub const MAX_RUN: usize = 256;
 /// Whenever this many more bytes of blocks are in use, their bookkeeping moves to huge pages.
 const BOOKKEEPING_STEP: usize = 64 << 20;
 
-#[repr(C)]
-pub(crate) struct Pending {
-    pub slot: Link,
-    pub version: Word,
+/// Consecutive blocks of a file, for one request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    pub first: u32,
+    pub blocks: u32,
+    /// How many of them may be in the cache already.
+    pub bridged: u32,
+}
+
+impl Span {
+    pub fn end(self) -> u32 {
+        self.first + self.blocks
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -48,6 +53,12 @@ impl Default for Run {
             length: 0,
             reserved: [Reserved::default(); MAX_RUN],
         }
+    }
+}
+
+impl Reserved {
+    fn is_bridge(&self) -> bool {
+        self.state.phase() == Phase::Doomed
     }
 }
 
@@ -75,12 +86,6 @@ pub enum Obstacle {
 }
 
 impl Cache {
-    /// The most blocks that one stream should read ahead. They take the place of blocks that would
-    /// have hit, so this is about 2% of the cache.
-    pub fn max_lead(&self) -> u32 {
-        (self.pending().len() / 12).max(2) as u32
-    }
-
     /// Puts huge pages behind the parts of the segment that the run is the first to reach, which may
     /// take a few MiB more than the run needs. A hit then misses the TLB far less, and a new process
     /// maps the cache twenty times as fast. False if the kernel would not.
@@ -133,7 +138,8 @@ impl Cache {
     /// Makes the run's blocks visible, except those that a write has overtaken. `length` bytes were
     /// read, and the file ends there if that is less than the run holds.
     pub fn publish(&self, run: &mut Run, length: usize) {
-        for (position, reserved) in run.reserved().iter().enumerate() {
+        let kept = run.reserved().iter().enumerate();
+        for (position, reserved) in kept.filter(|(_, reserved)| !reserved.is_bridge()) {
             let block = self.block_range(reserved.slot, 1);
             let filled = length
                 .saturating_sub(position * block.len())
@@ -154,7 +160,22 @@ impl Cache {
                 self.disown(reserved);
             }
         }
+        self.free_bridges(run);
         run.length = 0;
+    }
+
+    fn free_bridges(&self, run: &Run) {
+        let bridges = || run.reserved().iter().filter(|slot| slot.is_bridge());
+        let Some(locked) = bridges().next().and_then(|_| self.lock()) else {
+            return bridges().for_each(|reserved| self.disown(reserved));
+        };
+        for reserved in bridges() {
+            if let Ok(entry) = self.slot(reserved.slot)
+                && (entry.state(), entry.user.get()) == (reserved.state, self.token.0)
+            {
+                locked.free(reserved.slot, entry);
+            }
+        }
     }
 
     /// Gives up a run that no I/O is writing to.
@@ -188,24 +209,23 @@ impl Cache {
 }
 
 impl Locked<'_> {
-    /// Reserves up to `count` absent blocks from `first` on, stopping before one that is there.
+    /// Reserves a start of the span, stopping before a block that is there and may not be bridged.
     /// `growth` is how many blocks of new memory may be taken, and is counted down.
     pub fn reserve(
         &mut self,
         file: FileHandle,
-        first: u32,
-        count: u32,
+        span: Span,
         growth: &mut u32,
         run: &mut Run,
     ) -> Result<(), Obstacle> {
-        (run.first_block, run.length) = (first, 0);
+        (run.first_block, run.length) = (span.first, 0);
         let reserved = self.mending(|locked| {
-            let absent = match locked.count_absent(file, first, count.min(MAX_RUN as u32))? {
-                Ok(absent) => absent,
+            let span = match locked.reservable(file, span)? {
+                Ok(span) => span,
                 Err(obstacle) => return Ok(Err(obstacle)),
             };
             locked.keeping_file(file.position, |locked| {
-                locked.reserve_absent(file, absent, growth, run)
+                locked.reserve_slots(file, span, growth, run)
             })?;
             Ok(if run.length == 0 {
                 Err(Obstacle::NoRoom)
@@ -253,13 +273,14 @@ impl Locked<'_> {
         });
     }
 
-    fn count_absent(
+    /// Shortens a span to what can be reserved. That starts and ends with an absent block.
+    fn reservable(
         &mut self,
         file: FileHandle,
-        first: u32,
-        count: u32,
-    ) -> Result<Result<u32, Obstacle>, Damaged> {
-        let cache = self.cache;
+        span: Span,
+    ) -> Result<Result<Span, Obstacle>, Damaged> {
+        let (cache, first) = (self.cache, span.first);
+        let count = span.blocks.min(MAX_RUN as u32);
         let Some(key) = cache.entry_of(file).map(|entry| entry.key()) else {
             return Ok(Err(Obstacle::Forgotten));
         };
@@ -269,36 +290,40 @@ impl Locked<'_> {
         } else if count == 0 {
             return Ok(Err(Obstacle::Writing));
         }
-        let stop_at = |absent, obstacle| {
-            if absent == 0 {
-                Err(obstacle)
-            } else {
-                Ok(absent)
-            }
+        let mut found = Span {
+            first,
+            blocks: 0,
+            bridged: 0,
         };
-        for absent in 0..count {
-            let Some((slot, entry)) = cache.find(file.position, first + absent)? else {
-                continue;
-            };
-            return Ok(match entry.state().phase() {
-                Phase::Filling if !self.is_gone(Token(entry.user.get())) => {
-                    stop_at(absent, Obstacle::Filling)
+        for position in 0..count {
+            if let Some((slot, entry)) = cache.find(file.position, first + position)? {
+                let obstacle = match entry.state().phase() {
+                    Phase::Filling if !self.is_gone(Token(entry.user.get())) => {
+                        Some(Obstacle::Filling)
+                    }
+                    Phase::Valid => Some(Obstacle::Present),
+                    _ => None,
+                };
+                match obstacle {
+                    Some(obstacle) if position == 0 => return Ok(Err(obstacle)),
+                    Some(_) if found.bridged == span.bridged => break,
+                    Some(_) => {
+                        found.bridged += 1;
+                        continue;
+                    }
+                    // Left behind by a filler or a writer.
+                    None => self.keeping_file(file.position, |locked| locked.discard(slot))?,
                 }
-                Phase::Valid => stop_at(absent, Obstacle::Present),
-                // Left behind by a filler or a writer.
-                _ => {
-                    self.keeping_file(file.position, |locked| locked.discard(slot))?;
-                    continue;
-                }
-            });
+            }
+            found.blocks = position + 1;
         }
-        Ok(Ok(count))
+        Ok(Ok(found))
     }
 
-    fn reserve_absent(
+    fn reserve_slots(
         &mut self,
         file: FileHandle,
-        count: u32,
+        span: Span,
         growth: &mut u32,
         run: &mut Run,
     ) -> Result<(), Damaged> {
@@ -307,7 +332,7 @@ impl Locked<'_> {
         let mut slots = [0; MAX_RUN];
         let mut taken = 0;
         let mut lap = cache.pending().len();
-        while taken < count as usize
+        while taken < span.blocks as usize
             && let Some(place) = self.vacate_pending(&mut lap)?
         {
             let slot = match self.take_slot(growth)? {
@@ -328,106 +353,29 @@ impl Locked<'_> {
             }
             let is_bare = !entry.state().has(State::BACKED);
             self.set_backed(entry, true);
-            let state = entry.state().in_phase(Phase::Filling);
+            let block = run.first_block + run.blocks();
+            // Making room may have evicted a block that was to be bridged.
+            let is_held = span.bridged > 0 && cache.find(file.position, block)?.is_some();
+            let state = entry.state().in_phase(if is_held {
+                Phase::Doomed
+            } else {
+                Phase::Filling
+            });
             entry.user.set(cache.token.0);
             entry.state.set(state.0);
             cache.pending()[place].set(slot, state);
-            let block = run.first_block + run.blocks();
             run.reserved[run.length] = Reserved {
                 slot,
                 state,
                 is_bare,
             };
             run.length += 1;
-            self.insert(slot, entry, file.position, block)?;
-            let last_block = &cache.file(file.position)?.last_block;
-            last_block.set(last_block.get().max(block));
+            if !is_held {
+                self.insert(slot, entry, file.position, block)?;
+                let last_block = &cache.file(file.position)?.last_block;
+                last_block.set(last_block.get().max(block));
+            }
         }
         Ok(())
-    }
-
-    /// Moves the ring's hand to a place that is free or can be freed, for at most `lap` steps.
-    fn vacate_pending(&mut self, lap: &mut usize) -> Result<Option<usize>, Damaged> {
-        let ring = self.cache.pending();
-        while *lap > 0 {
-            *lap -= 1;
-            let next = self.guarded.pending_hand.get() as usize + 1;
-            let place = if next < ring.len() { next } else { 0 };
-            self.guarded.pending_hand.set(place as u32);
-            let pending = &ring[place];
-            if pending
-                .slot
-                .get()
-                .map_or(Ok(true), |slot| self.settle(slot, pending.version.get()))?
-            {
-                pending.slot.set(None);
-                return Ok(Some(place));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Frees a slot if it is still pending. False if its filler is alive and may write to it.
-    pub(crate) fn settle(&mut self, slot: u32, version: u32) -> Result<bool, Damaged> {
-        let entry = self.cache.slot(slot)?;
-        let state = entry.state();
-        match state.phase() {
-            _ if state.version() != version => {}
-            Phase::Free => {}
-            Phase::Valid | Phase::Stale if LastUser::decode(entry.user.get()).is_some() => {}
-            Phase::Valid | Phase::Stale => self.discard(slot)?,
-            Phase::Filling | Phase::Doomed if !self.is_gone(Token(entry.user.get())) => {
-                return Ok(false);
-            }
-            Phase::Filling | Phase::Doomed => {
-                if state.phase() == Phase::Filling {
-                    self.discard(slot)?;
-                }
-                // The filler may have published it with its last breath.
-                if entry.state().phase() == Phase::Doomed {
-                    return Ok(self.reclaim(slot, entry));
-                }
-            }
-        }
-        Ok(true)
-    }
-
-    /// Frees a doomed slot. It loses its pages: io_uring may still be writing to a dead process's,
-    /// and a filler that gave up may not have got any. Pages that cannot go yet keep it doomed.
-    pub(crate) fn reclaim(&self, slot: u32, entry: &SlotEntry) -> bool {
-        let block = self.cache.block_range(slot, 1);
-        let is_disowned = Token(entry.user.get()) == Token::NOBODY;
-        let released =
-            self.cache.unback(block.clone()) && (is_disowned || self.cache.is_hole(block.start));
-        if released {
-            self.set_backed(entry, false);
-            self.free(slot, entry);
-        }
-        released
-    }
-
-    /// Frees all that dead processes hold, without waiting for the hand to come by.
-    pub fn reap(&mut self) {
-        self.mending(|locked| {
-            for pending in locked.cache.pending() {
-                if let Some(slot) = pending.slot.get()
-                    && matches!(
-                        locked.cache.slot(slot)?.state().phase(),
-                        Phase::Filling | Phase::Doomed
-                    )
-                {
-                    locked.settle(slot, pending.version.get())?;
-                }
-            }
-            locked.reap_intents(|_| true)
-        });
-        self.reap_processes();
-    }
-}
-
-impl Pending {
-    pub(crate) fn set(&self, slot: u32, state: State) {
-        self.version.set(state.version());
-        self.slot.set(Some(slot));
     }
 }

@@ -17,8 +17,9 @@ use pcc_policy::{Config, Kind, Params};
 
 use crate::counters::COUNTERS;
 use crate::files::FileEntry;
-use crate::fill::Pending;
 use crate::mapped::MappedFiles;
+use crate::pending::Pending;
+use crate::rivalry::Rivalry;
 use crate::roster::{MAX_PROCESSES, MAX_PROGRAMS, ProcessEntry, ProgramEntry};
 use crate::settings::{MAX_SIZE, MIN_SIZE};
 use crate::slots::SlotEntry;
@@ -93,6 +94,7 @@ pub(crate) struct Guarded {
     pub process_hand: Word,
     pub joins: Word,
     pub note_ends: [Word; 2],
+    pub rivalry: Rivalry,
     pub totals: [Wide; COUNTERS],
 }
 

@@ -27,7 +27,9 @@ mod mapped;
 mod mapping;
 pub mod memory;
 mod notes;
+mod pending;
 mod presence;
+mod rivalry;
 mod roster;
 pub mod segment;
 pub mod settings;
@@ -43,7 +45,7 @@ mod tests;
 
 pub use check::Checked;
 pub use files::{FileHandle, FileKey, Known, Stamp};
-pub use fill::{MAX_RUN, Obstacle, Run};
+pub use fill::{MAX_RUN, Obstacle, Run, Span};
 pub use hit::{Guess, Hit, Use};
 pub use inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
 pub use layout::{Geometry, LAYOUT};

@@ -13,9 +13,9 @@ use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::files::FileEntry;
-use crate::fill::Pending;
 use crate::layout::{Geometry, Header, PAGE, Region};
 use crate::lock::Locked;
+use crate::pending::Pending;
 use crate::presence::Token;
 use crate::roster::{ProcessEntry, ProgramEntry};
 use crate::segment::Home;

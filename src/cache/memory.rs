@@ -3,8 +3,10 @@
 //! The kernel cannot reclaim shared memory as it does its page cache, so the cache has to notice
 //! a shortage and give way by itself.
 
+use crate::layout::PAGE;
 use crate::sys::{MILLISECOND, Tick, read_text};
 use crate::text::Text;
+use crate::word::mix;
 
 type Folder = Text<1024>;
 
@@ -14,8 +16,20 @@ pub struct Headroom {
     pub limit: u64,
     /// Free, or the kernel's to reclaim.
     pub available: u64,
-    /// The part of that which programs have mapped, such as their own code.
-    pub mapped: u64,
+    /// The part of that which nothing uses.
+    pub free: u64,
+    /// Not read while half of the memory is free, and not counted by every kernel.
+    pub refaults: Option<Refaults>,
+}
+
+/// A cgroup's or the machine's running totals of what it had to read again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refaults {
+    /// Tells this cgroup from others.
+    pub cgroup: u64,
+    pub bytes: u64,
+    /// Zero for the machine: those of other cgroups are no reason to give our memory up.
+    pub major_faults: u64,
 }
 
 impl Headroom {
@@ -190,7 +204,8 @@ impl Gauge {
             return Some(Headroom {
                 limit,
                 available: free,
-                mapped: 0,
+                free,
+                refaults: None,
             });
         }
         let mut buffer = [0; 4096];
@@ -201,6 +216,8 @@ impl Gauge {
                 .filter_map(|name| field(stat, name))
                 .sum::<u64>()
         };
+        let either = |unified, legacy| field(stat, if self.unified { unified } else { legacy });
+        let refaulted_pages = either("workingset_refault_file", "total_workingset_refault_file");
         let reclaimable = if self.unified {
             sum(&["inactive_file", "active_file", "slab_reclaimable"])
         } else {
@@ -212,8 +229,14 @@ impl Gauge {
         Some(Headroom {
             limit,
             available: (free + reclaimable).min(limit),
-            mapped: sum(&["file_mapped", "total_mapped_file"])
-                .saturating_sub(sum(&[if self.unified { "shmem" } else { "total_shmem" }])),
+            free,
+            refaults: refaulted_pages.map(|pages| Refaults {
+                cgroup: level
+                    .iter()
+                    .fold(limit, |hash, &byte| mix(hash ^ u64::from(byte))),
+                bytes: pages.saturating_mul(PAGE as u64),
+                major_faults: either("pgmajfault", "total_pgmajfault").unwrap_or(0),
+            }),
         })
     }
 }
@@ -223,10 +246,15 @@ fn machine() -> Headroom {
     let text = read_text(c"/proc/meminfo", &mut buffer).unwrap_or("");
     if let (Some(total), Some(available)) = (field(text, "MemTotal:"), field(text, "MemAvailable:"))
     {
+        // The kernel starts to evict well before the last page is taken.
+        let free = field(text, "MemFree:")
+            .unwrap_or(0)
+            .saturating_sub(total / 64);
         return Headroom {
             limit: total << 10,
             available: available << 10,
-            mapped: 0,
+            free: free << 10,
+            refaults: (free <= total / 2).then(machine_refaults).flatten(),
         };
     }
     let info = rustix::system::sysinfo();
@@ -234,8 +262,22 @@ fn machine() -> Headroom {
     Headroom {
         limit: info.totalram * unit,
         available: (info.freeram + info.bufferram) * unit,
-        mapped: 0,
+        free: info.freeram.saturating_sub(info.totalram / 64) * unit,
+        refaults: None,
     }
+}
+
+fn machine_refaults() -> Option<Refaults> {
+    let mut buffer = [0; 2048];
+    let pages = field(
+        read_text(c"/proc/vmstat", &mut buffer)?,
+        "workingset_refault_file",
+    )?;
+    Some(Refaults {
+        cgroup: u64::MAX,
+        bytes: pages.saturating_mul(PAGE as u64),
+        major_faults: 0,
+    })
 }
 
 fn read<'a>(folder: &[u8], name: &str, buffer: &'a mut [u8]) -> Option<&'a str> {
@@ -291,23 +333,20 @@ mod tests {
                 (
                     "job/memory.stat",
                     format!(
-                        "shmem {}\ninactive_file {}\nactive_file {MIB}\nfile_mapped {}\n",
+                        "shmem {}\ninactive_file {}\nactive_file {MIB}\nworkingset_refault_file 512\npgmajfault 7\n",
                         100 * MIB,
                         3 * MIB,
-                        102 * MIB
                     ),
                 ),
             ],
         );
         assert_eq!(limit, Some(128 * MIB));
         assert_eq!(
-            headroom,
-            Headroom {
-                limit: 128 * MIB,
-                available: 5 * MIB,
-                mapped: 2 * MIB
-            }
+            (headroom.limit, headroom.available, headroom.free),
+            (128 * MIB, 5 * MIB, MIB)
         );
+        let refaults = headroom.refaults.unwrap();
+        assert_eq!((refaults.bytes, refaults.major_faults), (2 * MIB, 7));
         assert_eq!(headroom.spare(), -3 * MIB as i64);
     }
 

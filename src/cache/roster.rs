@@ -2,7 +2,7 @@
 
 use pcc_policy::{Class, ProcessId};
 
-use crate::counters::{Counters, ROW_COUNTERS};
+use crate::counters::{Count, Counters, ROW_COUNTERS};
 use crate::lock::Locked;
 use crate::presence::Token;
 use crate::word::{Wide, Word};
@@ -187,6 +187,7 @@ impl Locked<'_> {
     /// Adds to the process's, its program's and the cache's counters.
     pub fn count(&mut self, member: &Member, counters: &Counters) {
         add_counters(&self.guarded.totals, counters);
+        self.guarded.rivalry.note_reads(counters[Count::Bytes]);
         if let Some(row) = self.own_row(member) {
             add_counters(&row.counters, counters);
         }

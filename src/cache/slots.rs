@@ -97,9 +97,14 @@ impl SlotEntry {
 const SLOT_CHUNK: u32 = 512;
 
 impl Cache {
-    /// Whether some slot has no memory behind it yet.
-    pub fn can_grow(&self) -> bool {
-        self.header().guarded.slots_backed.get() < self.geometry().config.slots
+    /// How many more blocks may get memory; if negative, how many should lose theirs.
+    pub fn room(&self) -> i64 {
+        i64::from(self.allowance()) - i64::from(self.header().guarded.slots_backed.get())
+    }
+
+    /// Whether some of the cache's memory holds no block.
+    pub fn has_empty_slots(&self) -> bool {
+        self.header().guarded.free_backed.get().is_some()
     }
 
     pub(crate) fn slot(&self, slot: u32) -> Result<&SlotEntry, Damaged> {

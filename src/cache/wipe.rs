@@ -49,6 +49,7 @@ impl Locked<'_> {
             }
         }
         guarded.files_used.set(0);
+        guarded.rivalry.forget();
         guarded.slots_used.set(self.slots_used());
         let (tables, records) = self.policy_memory();
         tables.fill(0);

@@ -17,6 +17,7 @@ const MIN_GRANT: i64 = 256 << 10;
 /// Less than this is noise in the kernel's counters.
 const MIN_STEP: i64 = 1 << 20;
 const MIN_IDLE: i64 = 4 << 20;
+const MIN_FREE: u64 = 2 << 20;
 const MIN_SPARE_FOR_HUGE_PAGES: i64 = 8 << 20;
 /// A failure may have cost a round of compaction.
 const MAX_HUGE_FAILURES: u32 = 4;
@@ -33,7 +34,11 @@ pub struct Pressure {
     expected_spare: AtomicI64,
     /// The latest step by which the job grew between two looks.
     last_step: AtomicI64,
-    has_idle_memory: AtomicBool,
+    /// The page cache's share of the room in both caches, out of 2^32. Zero if it is not to be used.
+    idle_share: AtomicU32,
+    turn: AtomicU32,
+    has_free_memory: AtomicBool,
+    sees_refaults: AtomicBool,
     huge_failures: AtomicU32,
     gauge: OnceRef<'static, Mutex<Gauge>>,
 }
@@ -64,7 +69,9 @@ impl Pressure {
         wanted: u32,
         step: impl FnOnce(&mut u32) -> T,
     ) -> T {
-        if self.growth.load(Relaxed) < wanted && !self.is_tight.load(Relaxed) && cache.can_grow() {
+        let room = cache.room().max(0);
+        let wanted = i64::from(wanted).min(room) as u32;
+        if self.growth.load(Relaxed) < wanted && !self.is_tight.load(Relaxed) {
             self.look(cache, Tick::now());
         }
         let (Ok(had) | Err(had)) = self.growth.fetch_update(Relaxed, Relaxed, |growth| {
@@ -96,10 +103,24 @@ impl Pressure {
         self.is_tight.store(true, Relaxed);
     }
 
-    /// Whether misses should stay in the page cache too. A full cache can use no more memory, and a
-    /// job that would fit in what is idle beside it must not be slower than without pcc.
-    pub fn should_spill(&self, cache: &Cache) -> bool {
-        self.has_idle_memory.load(Relaxed) && !cache.can_grow()
+    /// Whether the page cache has room beside a cache that was meant to have much of the memory.
+    pub fn has_idle_memory(&self) -> bool {
+        self.idle_share.load(Relaxed) > 0
+    }
+
+    /// Whether what is spilled now is likely to be there at its next use.
+    pub fn do_pages_last(&self, cache: &Cache) -> bool {
+        self.has_free_memory.load(Relaxed)
+            || self.sees_refaults.load(Relaxed) && !cache.is_spilling_in_vain()
+    }
+
+    /// Deals misses out to the two caches in proportion to their sizes.
+    pub fn is_page_caches_turn(&self) -> bool {
+        let share = self.idle_share.load(Relaxed);
+        self.turn
+            .fetch_add(share, Relaxed)
+            .checked_add(share)
+            .is_none()
     }
 
     /// What to keep free beyond the reserve: a job that has taken two large steps will take a third.
@@ -121,19 +142,33 @@ impl Pressure {
             return;
         };
         let headroom = gauge.watch(now);
+        if headroom.refaults.is_some()
+            && let Some(mut locked) = cache.try_lock()
+        {
+            locked.weigh_refaults(headroom);
+        }
         let block_size = cache.block_size() as i64;
         let spare = headroom.spare() - self.margin(headroom);
         let size = cache.geometry().size;
-        let is_idle = spare - headroom.mapped as i64 >= (size as i64 / 4).max(MIN_IDLE)
-            && headroom.limit / MAX_SPILL_SHARE <= size;
-        self.has_idle_memory.store(is_idle, Relaxed);
+        let is_idle = spare >= MIN_IDLE && headroom.limit / MAX_SPILL_SHARE <= size;
+        let share = if is_idle {
+            spare as f64 / (spare as f64 + size as f64)
+        } else {
+            0.0
+        };
+        self.idle_share
+            .store((share * f64::from(u32::MAX)) as u32, Relaxed);
+        self.sees_refaults
+            .store(headroom.refaults.is_some(), Relaxed);
+        self.has_free_memory
+            .store(headroom.free >= MIN_FREE, Relaxed);
         let grant = (spare / 2).clamp(0, MAX_GRANT);
         self.growth.store((grant / block_size) as u32, Relaxed);
         self.is_tight
             .store(grant < MIN_GRANT.max(block_size), Relaxed);
         self.next_look.store(now.0 + lasts(spare), Relaxed);
         // In portions, so that others get the lock in between.
-        let mut owed = (-spare).max(0) / block_size;
+        let mut owed = (-spare / block_size).max(-cache.room());
         while owed > 0
             && let Some(given @ 1..) = cache
                 .lock()

@@ -294,11 +294,12 @@ impl Context<'_> {
             if hit.is_first_use() || descriptor.after_last_block != block + 1 {
                 (descriptor.after_last_block, descriptor.last_was_hit) =
                     (block + 1, !hit.is_first_use());
-                self.state.counts[if hit.is_first_use() {
-                    Count::Misses
+                if hit.is_first_use() {
+                    self.state.counts[Count::Misses] += 1;
+                    self.state.streams.current().note_misses(1);
                 } else {
-                    Count::Hits
-                }] += 1;
+                    self.state.counts[Count::Hits] += 1;
+                }
                 let signature = *signature.get_or_insert_with(|| {
                     match cache.geometry().config.kind.uses_signatures() {
                         true => {
@@ -335,14 +336,21 @@ impl Context<'_> {
         end: u64,
         fills: usize,
     ) -> Result<(), Bypass> {
-        let filled = self.sheltered(|context| {
-            // A long read must not put off the look at the memory.
-            context
-                .process
-                .pressure
-                .watch(&attachment.cache, Tick::now());
-            Filler::new(context, attachment, descriptor).miss(block)
-        });
+        let stream = self.state.streams.current();
+        let filled = if stream.next() <= stream.resident_until {
+            Some(Err(Bypass::Resident))
+        } else if attachment.cache.has_yielded() {
+            Some(Err(Bypass::Yielded))
+        } else {
+            self.sheltered(|context| {
+                // A long read must not put off the look at the memory.
+                context
+                    .process
+                    .pressure
+                    .watch(&attachment.cache, Tick::now());
+                Filler::new(context, attachment, descriptor).miss(block)
+            })
+        };
         match filled.unwrap_or(Err(Bypass::Failed)) {
             Ok(()) if descriptor.stamp.size < end => Err(Bypass::Changing),
             Ok(()) if fills > MAX_FILLS => Err(Bypass::Busy),
@@ -351,6 +359,11 @@ impl Context<'_> {
             {
                 descriptor.declines += 1;
                 Err(reason)
+            }
+            Err(Bypass::Resident) => {
+                let stream = self.state.streams.current();
+                stream.note_misses(stream.next().saturating_sub(block));
+                Err(Bypass::Resident)
             }
             outcome => outcome,
         }

@@ -40,12 +40,19 @@ enum Residency {
     Clean,
     /// Some of it, and clean.
     Mixed,
+    /// So little of it, and clean, that reading that again is cheaper than a request for each gap.
+    Scarce,
     Dirty,
     /// It may have pages, and they may be dirty.
     Unknown,
 }
 
-fn cachestat(file: BorrowedFd, bytes: &Range<u64>) -> Option<Residency> {
+/// How many of the range's pages are resident, and how many dirty.
+fn cachestat(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64>) -> Option<[u64; 2]> {
+    if descriptor.filesystem != Filesystem::Disk || !sandbox::allows(settings, Optional::Cachestat)
+    {
+        return None;
+    }
     let range = [bytes.start, bytes.end - bytes.start];
     let mut counts = [0u64; 5];
     // SAFETY: the kernel reads two words and writes five.
@@ -53,7 +60,7 @@ fn cachestat(file: BorrowedFd, bytes: &Range<u64>) -> Option<Residency> {
         syscall(
             SYS_CACHESTAT,
             [
-                file.as_raw_fd() as usize,
+                descriptor.file().as_raw_fd() as usize,
                 &raw const range as usize,
                 &raw mut counts as usize,
                 0,
@@ -63,16 +70,14 @@ fn cachestat(file: BorrowedFd, bytes: &Range<u64>) -> Option<Residency> {
         )
     }
     .ok()?;
-    Some(match counts {
-        [0, ..] => Residency::Absent,
-        [_, dirty, ..] if dirty > 0 => Residency::Dirty,
-        [cached, ..] if cached >= range[1].div_ceil(PAGE) => Residency::Clean,
-        _ => Residency::Mixed,
-    })
+    Some([counts[0], counts[1]])
 }
 
 /// How many of the range's pages are resident. A user who may not write the file is told "all".
-fn mincore(file: BorrowedFd, bytes: &Range<u64>) -> Option<u64> {
+fn mincore(settings: &Settings, file: BorrowedFd, bytes: &Range<u64>) -> Option<u64> {
+    if !sandbox::allows(settings, Optional::Mincore) {
+        return None;
+    }
     let length = (bytes.end - bytes.start) as usize;
     let mut pages = [0u8; 1024];
     let pages = pages.get_mut(..length.div_ceil(PAGE as usize))?;
@@ -105,20 +110,27 @@ fn mincore(file: BorrowedFd, bytes: &Range<u64>) -> Option<u64> {
 }
 
 fn residency(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64>) -> Residency {
-    let file = descriptor.file();
-    if descriptor.filesystem == Filesystem::Disk
-        && sandbox::allows(settings, Optional::Cachestat)
-        && let Some(residency) = cachestat(file, bytes)
-    {
-        return residency;
+    match cachestat(settings, descriptor, bytes) {
+        Some([0, _]) => Residency::Absent,
+        Some([_, dirty]) if dirty > 0 => Residency::Dirty,
+        Some([pages, _]) if pages * PAGE >= bytes.end - bytes.start => Residency::Clean,
+        Some([pages, _]) if pages * PAGE * 4 <= bytes.end - bytes.start => Residency::Scarce,
+        Some(_) => Residency::Mixed,
+        None if mincore(settings, descriptor.file(), bytes) == Some(0) => Residency::Absent,
+        None => Residency::Unknown,
     }
-    match sandbox::allows(settings, Optional::Mincore)
-        .then(|| mincore(file, bytes))
-        .flatten()
-    {
-        Some(0) => Residency::Absent,
-        _ => Residency::Unknown,
-    }
+}
+
+/// How much of the range the page cache lacks.
+pub fn absent_bytes(
+    settings: &Settings,
+    descriptor: &Descriptor,
+    bytes: &Range<u64>,
+) -> Option<u64> {
+    let pages = cachestat(settings, descriptor, bytes)
+        .map(|[pages, _]| pages)
+        .or_else(|| mincore(settings, descriptor.file(), bytes))?;
+    Some((bytes.end - bytes.start).saturating_sub(pages * PAGE))
 }
 
 /// Returns once the writes that had begun have ended. Seeking data takes the inode's lock, and past
@@ -176,7 +188,7 @@ fn open_direct(settings: &Settings, file: BorrowedFd) -> Result<Fd, Buffered> {
 pub enum Source {
     /// The disk, with O_DIRECT.
     Direct(Fd),
-    /// The disk, through the page cache, from which the pages are then dropped unless they spill.
+    /// The disk, through the page cache, from which the pages are then dropped.
     Buffered(Buffered),
     /// The page cache, which has the bytes already and keeps them.
     Kernel,
@@ -188,6 +200,8 @@ pub struct Plan {
     pub bytes: Range<u64>,
     /// Whether a buffered read would be as safe as the direct one.
     pub may_buffer: bool,
+    /// How many of the blocks the cache may have already.
+    pub bridged: u32,
 }
 
 /// Decides how to get `bytes`, or as long a start of them as can be got in one way.
@@ -200,7 +214,6 @@ pub fn plan(
     mut bytes: Range<u64>,
     block_size: u64,
     is_adopted: bool,
-    spills: bool,
 ) -> Result<Plan, Bypass> {
     if !is_adopted
         && (!descriptor.filesystem.will_show_change(&descriptor.stamp)
@@ -226,15 +239,16 @@ pub fn plan(
     let may_buffer = residency != Residency::Unknown || !is_recent(SURELY_CLEAN);
     let source = match residency {
         Residency::Dirty if !is_adopted => return Err(Bypass::Dirty),
-        Residency::Clean | Residency::Mixed | Residency::Unknown if is_recent(SETTLED) => {
+        Residency::Clean | Residency::Mixed | Residency::Scarce | Residency::Unknown
+            if is_recent(SETTLED) =>
+        {
             return Err(Bypass::Changing);
         }
         Residency::Clean | Residency::Dirty => Source::Kernel,
         // A direct read would write our own dirty pages out, and read them back.
         Residency::Unknown if is_adopted => Source::Kernel,
-        _ if spills && may_buffer => Source::Buffered(Buffered::Spill),
         // A direct read cleans any dirty page first.
-        Residency::Absent | Residency::Mixed | Residency::Unknown => {
+        Residency::Absent | Residency::Mixed | Residency::Scarce | Residency::Unknown => {
             match open_direct(settings, descriptor.file()) {
                 Ok(direct) => Source::Direct(direct),
                 Err(reason) if may_buffer => Source::Buffered(reason),
@@ -246,6 +260,7 @@ pub fn plan(
         source,
         bytes,
         may_buffer,
+        bridged: 0,
     })
 }
 

@@ -10,8 +10,18 @@ use pcc_policy::{FileId, Signature};
 use crate::descriptor::Advice;
 
 const STREAMS: usize = 8;
-/// A scan may step over this many blocks: a B-tree's leaves have inner pages between them.
-const MAX_GAP: u32 = 4;
+/// A scan may step over this many blocks: a join probes only some leaves of a B-tree, in order.
+const MAX_GAP: u32 = 32;
+/// The same for a stream that is no longer than this.
+const FIRST_GAP: u32 = 8;
+/// Reading ahead pays while a stream steps over no more than this many blocks for each that it misses.
+const SKIPS_PER_MISS: i32 = 3;
+const MIN_CREDIT: i32 = -16;
+const MAX_CREDIT: i32 = 128;
+/// A stream with gaps is believed after this many reads.
+const MIN_SPARSE_READS: u32 = 6;
+/// A parallel scan's other workers have read the gaps this far behind.
+const SWEEP_DISTANCE: u32 = 64;
 /// A run of this many blocks is a scan, and keeps its signature through this many stray reads.
 const MIN_SCAN: u32 = 32;
 const MAX_STRAYS: u32 = 2;
@@ -25,6 +35,12 @@ pub struct Stream {
     run: u32,
     request: u32,
     began_at_start: bool,
+    /// What its misses have earned, less the blocks that it has stepped over.
+    credit: i32,
+    /// The blocks around the gaps that have not been swept yet.
+    gaps: (u32, u32),
+    /// The page cache was seen to have the blocks before this one.
+    pub resident_until: u32,
     last_used: u32,
     /// Blocks before this one have been asked for. Zero until the stream misses.
     pub asked_until: u32,
@@ -45,7 +61,11 @@ pub struct Streams {
 impl Stream {
     #[inline]
     fn continues(&self, file: FileId, first: u32) -> bool {
-        let gap = if self.run > 2 * MAX_GAP { MAX_GAP } else { 0 };
+        let gap = if self.run > FIRST_GAP {
+            MAX_GAP
+        } else {
+            FIRST_GAP
+        };
         self.file == file && first.wrapping_sub(self.next).wrapping_add(1) <= gap + 1
     }
 
@@ -55,6 +75,8 @@ impl Stream {
     pub fn lead(&self, advice: Advice) -> u32 {
         match advice {
             Advice::Random => 0,
+            _ if self.credit < 0 => 0,
+            _ if self.gaps.1 != 0 && self.run < MIN_SPARSE_READS * self.request => 0,
             Advice::Sequential => self
                 .run
                 .saturating_add(self.request)
@@ -67,6 +89,26 @@ impl Stream {
             Advice::Normal if self.run < 2 * self.request => 0,
             Advice::Normal => self.run,
         }
+    }
+
+    #[inline]
+    pub fn note_misses(&mut self, blocks: u32) {
+        let earned = blocks.min(MAX_CREDIT as u32) as i32 * SKIPS_PER_MISS;
+        self.credit = (self.credit + earned).min(MAX_CREDIT);
+    }
+
+    /// Blocks well behind the reader, of which some were stepped over. Each is returned once.
+    pub fn sweep(&mut self) -> Range<u32> {
+        let (start, end) = self.gaps;
+        self.gaps.0 = end.min(self.next.saturating_sub(SWEEP_DISTANCE)).max(start);
+        start.max(self.gaps.0.saturating_sub(1024))..self.gaps.0
+    }
+
+    #[cold]
+    fn step_over(&mut self, gap: Range<u32>) {
+        self.credit = (self.credit - gap.len() as i32).max(MIN_CREDIT);
+        let is_swept = self.gaps.0 == self.gaps.1;
+        self.gaps = (if is_swept { gap.start } else { self.gaps.0 }, gap.end);
     }
 
     /// The signature that the current read counts under. A parser refills its buffer from whichever
@@ -102,6 +144,9 @@ impl Streams {
         }
         let clock = self.clock;
         let stream = self.current();
+        if blocks.start > stream.next {
+            stream.step_over(stream.next..blocks.start);
+        }
         if blocks.end > stream.next {
             stream.run = stream.run.saturating_add(stream.request);
             stream.request = blocks.end - blocks.start.max(stream.next);
@@ -164,6 +209,34 @@ mod tests {
                 );
             }
         }
+    }
+
+    /// The leads of a reader that misses at every `step`th block.
+    fn leads_of_sparse_scan(streams: &mut Streams, step: usize) -> Vec<u32> {
+        let read = |block| {
+            let lead = lead_after(streams, block);
+            streams.current().note_misses(1);
+            lead
+        };
+        (1000..).step_by(step).take(100).map(read).collect()
+    }
+
+    #[test]
+    fn a_scan_with_gaps_gets_read_ahead_while_enough_of_it_is_used() {
+        let dense = leads_of_sparse_scan(&mut Streams::default(), 3);
+        assert_eq!(dense, [vec![0; 6], (6..100).collect()].concat());
+        assert_eq!(leads_of_sparse_scan(&mut Streams::default(), 6), [0; 100]);
+    }
+
+    #[test]
+    fn gaps_are_swept_once_and_only_well_behind_the_reader() {
+        let mut streams = Streams::default();
+        leads_of_sparse_scan(&mut streams, 1);
+        assert!(streams.current().sweep().is_empty());
+        let mut streams = Streams::default();
+        leads_of_sparse_scan(&mut streams, 3);
+        assert_eq!(streams.current().sweep(), 1001..1298 - SWEEP_DISTANCE);
+        assert!(streams.current().sweep().is_empty());
     }
 
     #[test]

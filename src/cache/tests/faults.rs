@@ -175,7 +175,12 @@ fn an_append_follows_a_truncation_that_overtakes_it() {
     truncation.finish(0..0, || Some(sized(5000)), |_, _| false);
     let reserve = || {
         let mut locked = process.cache.lock().unwrap();
-        locked.reserve(process.handle(1), 1, 1, &mut 1, &mut Run::default())
+        locked.reserve(
+            process.handle(1),
+            span(1, 1, 0),
+            &mut 1,
+            &mut Run::default(),
+        )
     };
     assert_eq!(reserve(), Err(Obstacle::Writing));
     append.finish(0..0, || Some(sized(5100)), |_, _| false);

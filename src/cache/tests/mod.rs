@@ -5,6 +5,8 @@
 mod damage;
 mod faults;
 pub(crate) mod model;
+mod rivalry;
+mod spans;
 
 use std::os::unix::ffi::OsStrExt;
 
@@ -14,7 +16,7 @@ use tempfile::TempDir;
 use crate::counters::Counters;
 use crate::settings::{Settings, Size};
 use crate::word::step;
-use crate::{Cache, FileHandle, FileKey, Hit, Member, Obstacle, Run, Stamp, Use};
+use crate::{Cache, FileHandle, FileKey, Hit, Member, Obstacle, Run, Span, Stamp, Use};
 
 const BLOCK: usize = 4096;
 
@@ -63,6 +65,14 @@ fn content(inode: u64, block: u32, version: u32) -> u64 {
     inode << 48 | u64::from(block) << 16 | u64::from(version)
 }
 
+fn span(first: u32, blocks: u32, bridged: u32) -> Span {
+    Span {
+        first,
+        blocks,
+        bridged,
+    }
+}
+
 struct Process {
     cache: Cache,
     member: Member,
@@ -76,20 +86,18 @@ impl Process {
             .unwrap_or_default()
     }
 
-    fn reserve(
-        &self,
-        inode: u64,
-        block: u32,
-        count: u32,
-        mut growth: u32,
-    ) -> Result<Run, Obstacle> {
+    fn reserve(&self, inode: u64, block: u32, count: u32, growth: u32) -> Result<Run, Obstacle> {
+        self.reserve_span(inode, span(block, count, 0), growth)
+    }
+
+    fn reserve_span(&self, inode: u64, span: Span, mut growth: u32) -> Result<Run, Obstacle> {
         let mut locked = self.cache.lock().ok_or(Obstacle::NoRoom)?;
         let known = locked
             .bind_trusting(&stamp(inode), || Some(stamp(inode)))
             .ok_or(Obstacle::NoRoom)?;
         let mut run = Run::default();
         locked
-            .reserve(known.handle, block, count, &mut growth, &mut run)
+            .reserve(known.handle, span, &mut growth, &mut run)
             .map(|()| run)
     }
 

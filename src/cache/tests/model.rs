@@ -37,7 +37,8 @@ pub(crate) fn lock(cache: &Cache) -> Option<Option<Locked<'_>>> {
 }
 
 const FILES: u64 = 2;
-const BLOCKS: u32 = 2;
+/// The fewest that one request can bridge.
+const BLOCKS: u32 = 3;
 
 #[derive(Default)]
 struct Block {
@@ -84,9 +85,10 @@ impl World {
                 self.hits.fetch_add(1, SeqCst);
                 return process.reference(hit, inode, block);
             }
-            // Three slots for four blocks, so that fills evict.
-            let growth = 3u32.saturating_sub(process.cache.header().guarded.slots_backed.get());
-            if let Ok(run) = process.reserve(inode, block, BLOCKS - block, growth) {
+            // Five slots for six blocks, so that fills evict.
+            let growth = 5u32.saturating_sub(process.cache.header().guarded.slots_backed.get());
+            let span = span(block, thread_rng().gen_range(1..=BLOCKS - block), 1);
+            if let Ok(run) = process.reserve_span(inode, span, growth) {
                 process.complete(run, |block| self.on_disk(inode, block));
             }
         }
@@ -110,9 +112,10 @@ impl World {
 
     fn disturb(&self, process: &Process) {
         let (inode, block, _) = self.pick();
-        match (thread_rng().gen_range(0..3), process.cache.lock()) {
+        match (thread_rng().gen_range(0..4), process.cache.lock()) {
             (0, Some(mut locked)) => _ = locked.forget(stamp(inode).key),
             (1, Some(mut locked)) => locked.overtake(process.handle(inode), block),
+            (2, Some(mut locked)) => locked.discard_unused(process.handle(inode), 0..BLOCKS),
             (_, Some(mut locked)) => _ = locked.give_back(1),
             (_, None) => {}
         }

@@ -1,0 +1,128 @@
+//! Sharing a cgroup's memory with the kernel's page cache, which holds the programs' code and all
+//! that pcc does not serve. A *refault* is a page that the kernel evicted and had to read again.
+//!
+//! Time is counted in bytes that programs have read, so that a slow disk changes no decision.
+
+use crate::lock::Locked;
+use crate::mapping::Cache;
+use crate::memory::{Headroom, Refaults};
+use crate::word::Wide;
+
+/// A major fault is taken to read no more than this. Other refaults are reads that we left to the kernel.
+const MAX_FAULT_BYTES: u64 = 4 << 20;
+/// A few faults in a row, as when a program ends, say nothing of what is to come.
+const FORGIVEN: u64 = 4 * MAX_FAULT_BYTES;
+/// Once spilling has only churned the page cache, it rests for this many times the idle memory.
+const REST: u64 = 32;
+
+#[repr(C)]
+pub(crate) struct Rivalry {
+    clock: Wide,
+    /// The last reading of the cgroup's counters.
+    cgroup: Wide,
+    refaulted: Wide,
+    major_faults: Wide,
+    /// Refaults of mapped pages push this ahead of the clock.
+    owed_until: Wide,
+    /// Refaults since spilling last rested.
+    churned: Wide,
+    resting_until: Wide,
+}
+
+impl Rivalry {
+    pub(crate) fn note_reads(&self, bytes: u64) {
+        self.clock.add(bytes);
+    }
+
+    fn left_until(&self, deadline: &Wide) -> u64 {
+        deadline.get().saturating_sub(self.clock.get())
+    }
+
+    fn postpone(&self, deadline: &Wide, bytes: u64, most: u64) {
+        let left = self.left_until(deadline).saturating_add(bytes).min(most);
+        deadline.set(self.clock.get().saturating_add(left));
+    }
+
+    /// The bytes refaulted since the last reading, and the part of them that was mapped.
+    fn take_reading(&self, now: Refaults) -> (u64, u64) {
+        let step = |last: &Wide, now: u64| {
+            let step = now.saturating_sub(last.get());
+            last.set(now);
+            step
+        };
+        let bytes = step(&self.refaulted, now.bytes);
+        let major_faults = step(&self.major_faults, now.major_faults);
+        if self.cgroup.get() != now.cgroup {
+            self.cgroup.set(now.cgroup);
+            return (0, 0);
+        }
+        (
+            bytes,
+            bytes.min(major_faults.saturating_mul(MAX_FAULT_BYTES)),
+        )
+    }
+
+    pub(crate) fn forget(&self) {
+        for word in [
+            &self.clock,
+            &self.cgroup,
+            &self.owed_until,
+            &self.churned,
+            &self.resting_until,
+        ] {
+            word.set(0);
+        }
+    }
+}
+
+impl Cache {
+    /// How many blocks the cache may hold. While the kernel rereads more of the programs' mapped pages
+    /// than they read through us, the memory does more good there. It gives up a byte for each byte
+    /// reread, which is also what it would cost to get the block back.
+    pub fn allowance(&self) -> u32 {
+        let (rivalry, geometry) = (&self.header().guarded.rivalry, self.geometry());
+        let owed = rivalry
+            .left_until(&rivalry.owed_until)
+            .saturating_sub(FORGIVEN);
+        u64::from(geometry.config.slots).saturating_sub(owed / self.block_size() as u64) as u32
+    }
+
+    /// Whether so little is left of the cache that misses are better left to the kernel.
+    pub fn has_yielded(&self) -> bool {
+        self.allowance() < self.geometry().config.slots / 4
+    }
+
+    /// Whether what was spilled has lately been evicted before its next use. The page cache then does
+    /// more good by keeping what it has.
+    pub fn is_spilling_in_vain(&self) -> bool {
+        let rivalry = &self.header().guarded.rivalry;
+        rivalry.left_until(&rivalry.resting_until) > 0
+    }
+}
+
+impl Locked<'_> {
+    /// Takes in a look at the memory.
+    pub fn weigh_refaults(&mut self, headroom: Headroom) {
+        let Some(refaults) = headroom.refaults else {
+            return;
+        };
+        let rivalry = &self.guarded.rivalry;
+        let (refaulted, mapped) = rivalry.take_reading(refaults);
+        let most = headroom.limit.saturating_add(FORGIVEN);
+        rivalry.postpone(&rivalry.owed_until, mapped, most);
+
+        // Refaults up to the page cache's size may be a job's return to data that fits there.
+        let page_cache = headroom.available;
+        let has_churned =
+            !self.cache.is_spilling_in_vain() && rivalry.churned.add(refaulted) > page_cache / 2;
+        if has_churned {
+            rivalry.churned.set(0);
+        }
+        let rest = if has_churned {
+            page_cache.saturating_mul(REST)
+        } else {
+            0
+        };
+        rivalry.postpone(&rivalry.resting_until, rest, most.saturating_mul(REST));
+    }
+}

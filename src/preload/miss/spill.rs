@@ -1,0 +1,48 @@
+//! Using the page cache as a second tier, once the cache is full and memory is idle beside it.
+//! A block goes to one tier or the other: a copy in both would waste the room.
+
+use pcc_cache::Span;
+use pcc_cache::counters::{Buffered, Bypass, Count};
+use pcc_policy::Class;
+
+use super::Filler;
+use crate::source;
+
+impl Filler<'_, '_> {
+    pub(super) fn shares_memory(&self) -> bool {
+        self.context.settings.spill
+            && self.context.process.pressure.has_idle_memory()
+            && self.cache.room() <= 0
+    }
+
+    /// Whether the next request is for the page cache alone.
+    pub(super) fn should_spill(&self, is_scan: bool) -> bool {
+        let pressure = &self.context.process.pressure;
+        // A loop gains nothing from pages that do not last, but scattered reads do.
+        self.shares_memory()
+            && !self.cache.has_empty_slots()
+            && (pressure.do_pages_last(self.cache) || !is_scan && pressure.is_page_caches_turn())
+    }
+
+    /// Has the kernel fetch what it lacks of the span, and returns the block after its last.
+    pub(super) fn spill(&mut self, span: Span) -> u32 {
+        self.forget_older_version();
+        let bytes = self.bytes_of(&(span.first..span.end()));
+        // If that cannot be told, the kernel's own read-ahead does the work.
+        let absent = source::absent_bytes(self.context.settings, self.descriptor, &bytes);
+        if let Some(absent @ 1..) = absent {
+            source::request(self.descriptor.file(), &bytes);
+            self.count_disk_read(&(0..absent), Some(Buffered::Spill));
+            let blocks = absent.div_ceil(self.block_size());
+            self.context.state.counts[Count::Misses] += blocks;
+            self.context.state.counts[Class::Other] += blocks;
+        }
+        span.end()
+    }
+
+    /// Spares the stream's reads up to that block the question.
+    pub(super) fn leave_to_kernel(&mut self, end: u32) -> Bypass {
+        self.context.state.streams.current().resident_until = end;
+        Bypass::Resident
+    }
+}
