@@ -1,4 +1,4 @@
-//! Copying a block out without the lock, and telling the policy later.
+//! Copying blocks out without the lock, and telling the policy later.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
@@ -12,11 +12,13 @@ use crate::files::FileHandle;
 use crate::lock::Locked;
 use crate::mapping::Cache;
 use crate::roster::Member;
-use crate::slots::{Phase, State};
+use crate::slots::{Phase, SLOT_CHUNK, State};
 use crate::word::step;
 
 /// Enough to walk the page tables and set the processor's own prefetcher going.
 const PREFETCH_LINES: usize = 8;
+/// The most blocks in one copy.
+pub const MAX_COPY: usize = 16;
 
 /// The slot that a block was in a moment ago, which saves looking it up again.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,53 +49,76 @@ pub struct Use {
 }
 
 impl Cache {
-    /// Hands `copy` the address and length of `part` of a block. Whatever it copied is right if this
-    /// returns a hit, and garbage otherwise: the slot may have been reused meanwhile.
+    /// The slot, if it holds the block.
     #[inline]
-    pub fn read_block(
+    fn holding(&self, slot: u32, file: FileHandle, block: u32) -> Option<Hit> {
+        let entry = self.slot(slot).ok()?;
+        let state = entry.state();
+        // The key counts only if it was read after the version.
+        let holds_block = entry.block.get() == block && entry.file.get() == file.position;
+        (state.phase() == Phase::Valid && holds_block).then_some(Hit { slot, state })
+    }
+
+    /// Hands `copy` the address and length of a start of `bytes`, which count from the start of
+    /// `block`: as many blocks as lie side by side, since one long copy is faster than several.
+    /// Whatever it copied is right if this returns hits, one for each block, and garbage otherwise:
+    /// a slot may have been reused meanwhile.
+    #[inline]
+    pub fn read_blocks<'a>(
         &self,
         file: FileHandle,
         block: u32,
         guess: Guess,
-        part: Range<usize>,
+        bytes: Range<usize>,
+        hits: &'a mut [Hit; MAX_COPY],
         copy: impl FnOnce(*const u8, usize),
-    ) -> Option<Hit> {
-        let holding = |slot: u32| {
-            let entry = self.slot(slot).ok()?;
-            let state = entry.state();
-            // The key counts only if it was read after the version.
-            let holds_block = entry.block.get() == block && entry.file.get() == file.position;
-            (state.phase() == Phase::Valid && holds_block).then_some((slot, entry, state))
-        };
-        let found = || holding(self.find(file.position, block).ok()??.0);
-        let (slot, entry, mut state) = guess.0.and_then(holding).or_else(found)?;
-        if part.end > self.block_size() || self.entry_of(file).is_none() {
+    ) -> Option<&'a [Hit]> {
+        let found = || self.holding(self.find(file.position, block).ok()??.0, file, block);
+        let guessed = guess.0.and_then(|slot| self.holding(slot, file, block));
+        hits[0] = guessed.or_else(found)?;
+        if bytes.start >= self.block_size() || self.entry_of(file).is_none() {
             return None;
         }
+        let (first, mut count) = (hits[0].slot, 1);
+        // The next chunk of slots may have no memory behind its entries.
+        while count < MAX_COPY
+            && count * self.block_size() < bytes.end
+            && !(first + count as u32).is_multiple_of(SLOT_CHUNK)
+            && let Some(hit) =
+                self.holding(first + count as u32, file, block.wrapping_add(count as u32))
+        {
+            hits[count] = hit;
+            count += 1;
+        }
+        let (hits, blocks) = (&mut hits[..count], self.block_range(first, count as u32));
         step();
         copy(
-            self.address(self.block_range(slot, 1).start + part.start),
-            part.len(),
+            self.address(blocks.start + bytes.start),
+            bytes.end.min(blocks.len()).saturating_sub(bytes.start),
         );
         fence(Ordering::Acquire);
-        if entry.state().version() != state.version()
+        let is_intact = |hit: &Hit| {
+            self.slot(hit.slot)
+                .is_ok_and(|entry| entry.state().version() == hit.state.version())
+        };
+        if !hits.iter().all(is_intact)
             || self.entry_of(file).is_none()
             || self.awaits_wipe()
             || self.has_let_go()
         {
             return None;
         }
-        if state.has(State::UNUSED)
-            && !entry
-                .state
-                .replace(state.0, state.with(State::UNUSED, false).0)
-        {
-            state = state.with(State::UNUSED, false);
+        // Of several readers, one gets the first use.
+        for hit in hits.iter_mut().filter(|hit| hit.is_first_use()) {
+            let used = hit.state.with(State::UNUSED, false);
+            if !self.slot(hit.slot).ok()?.state.replace(hit.state.0, used.0) {
+                hit.state = used;
+            }
         }
-        Some(Hit { slot, state })
+        Some(hits)
     }
 
-    /// Starts fetching a block from main memory, for a `read_block` that is soon to come.
+    /// Starts fetching a block from main memory, for a `read_blocks` that is soon to come.
     #[inline]
     pub fn prefetch(&self, file: FileHandle, byte: u64) -> Guess {
         let block = (byte >> self.block_size().trailing_zeros()) as u32;

@@ -46,7 +46,7 @@ mod tests;
 pub use check::Checked;
 pub use files::{FileHandle, FileKey, Known, Stamp};
 pub use fill::{MAX_RUN, Obstacle, Run, Span};
-pub use hit::{Guess, Hit, Use};
+pub use hit::{Guess, Hit, MAX_COPY, Use};
 pub use inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
 pub use layout::{Geometry, LAYOUT};
 pub use lock::Locked;

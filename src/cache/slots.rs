@@ -94,7 +94,7 @@ impl SlotEntry {
 }
 
 /// Slots get their bookkeeping this many at a time.
-const SLOT_CHUNK: u32 = 512;
+pub(crate) const SLOT_CHUNK: u32 = 512;
 
 impl Cache {
     /// How many more blocks may get memory; if negative, how many should lose theirs.

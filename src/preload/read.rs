@@ -5,7 +5,7 @@ use std::ops::Range;
 use pcc_cache::counters::{Bypass, Count};
 use pcc_cache::settings::Coherence;
 use pcc_cache::sys::Tick;
-use pcc_cache::{Cache, FileHandle, Guess, Use};
+use pcc_cache::{Cache, FileHandle, Guess, Hit, MAX_COPY, Use};
 use pcc_policy::Signature;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io;
@@ -264,67 +264,80 @@ impl Context<'_> {
         let shift = cache.block_size().trailing_zeros();
         let blocks = (range.start >> shift) as u32..((range.end - 1) >> shift) as u32 + 1;
         self.state.streams.follow(descriptor.id, blocks.clone());
-        let mut signature = None;
-        for block in blocks {
+        let (mut block, mut fills, mut signature) = (blocks.start, 0, None);
+        let mut hits = [Hit::default(); MAX_COPY];
+        while block < blocks.end {
             let base = u64::from(block) << shift;
-            let (from, to) = (range.start.max(base), range.end.min(base + (1 << shift)));
-            let guess = next_guess;
-            if to < range.end {
-                next_guess = cache.prefetch(descriptor.handle, to);
-            }
-            let mut fills = 0;
-            let hit = loop {
-                #[allow(unsafe_code)]
-                // SAFETY: `read_block` passes mapped bytes.
-                let copy = |source, length| unsafe {
-                    target.copy((from - range.start) as usize, source, length)
-                };
-                if let Some(hit) = cache.read_block(
-                    descriptor.handle,
-                    block,
-                    guess,
-                    (from - base) as usize..(to - base) as usize,
-                    copy,
-                ) {
-                    break hit;
+            let mut from = range.start.max(base);
+            let (file, guess) = (descriptor.handle, std::mem::take(&mut next_guess));
+            let copy = |source, length| {
+                if from + (length as u64) < range.end {
+                    next_guess = cache.prefetch(file, from + length as u64);
                 }
+                #[allow(unsafe_code)]
+                // SAFETY: `read_blocks` passes mapped bytes.
+                unsafe {
+                    target.copy((from - range.start) as usize, source, length)
+                }
+            };
+            let bytes = (from - base) as usize..(range.end - base) as usize;
+            let Some(hits) = cache.read_blocks(file, block, guess, bytes, &mut hits, copy) else {
                 fills += 1;
                 self.fill(attachment, descriptor, block, range.end, fills)?;
+                continue;
             };
-            if hit.is_first_use() || descriptor.after_last_block != block + 1 {
-                (descriptor.after_last_block, descriptor.last_was_hit) =
-                    (block + 1, !hit.is_first_use());
-                if hit.is_first_use() {
-                    self.state.counts[Count::Misses] += 1;
-                    self.state.streams.current().note_misses(1);
-                } else {
-                    self.state.counts[Count::Hits] += 1;
+            for &hit in hits {
+                if hit.is_first_use() || descriptor.after_last_block != block + 1 {
+                    let signature = *signature.get_or_insert_with(|| self.call_site(cache, caller));
+                    self.count_use(descriptor, hit, block, signature);
                 }
-                let signature = *signature.get_or_insert_with(|| {
-                    match cache.geometry().config.kind.uses_signatures() {
-                        true => {
-                            let signature = self.signature(caller);
-                            self.state.streams.current().attribute(signature)
-                        }
-                        false => Signature::default(),
-                    }
-                });
-                self.note_use(Use {
-                    hit,
-                    file: descriptor.id,
-                    block,
-                    signature,
-                });
+                block += 1;
+                let to = range.end.min(u64::from(block) << shift);
+                if descriptor.last_was_hit {
+                    self.state.counts[Count::HitBytes] += to - from;
+                }
+                from = to;
             }
-            if descriptor.last_was_hit {
-                self.state.counts[Count::HitBytes] += to - from;
-            }
+            fills = 0;
         }
         descriptor.declines = 0;
         if is_read_ahead_due(self, cache, descriptor) {
             self.sheltered(|context| Filler::new(context, attachment, descriptor).read_ahead());
         }
         Ok(())
+    }
+
+    /// The signature that the current read counts under.
+    #[inline]
+    fn call_site(&mut self, cache: &Cache, caller: Caller) -> Signature {
+        if !cache.geometry().config.kind.uses_signatures() {
+            return Signature::default();
+        }
+        let signature = self.signature(caller);
+        self.state.streams.current().attribute(signature)
+    }
+
+    #[inline]
+    fn count_use(
+        &mut self,
+        descriptor: &mut Descriptor,
+        hit: Hit,
+        block: u32,
+        signature: Signature,
+    ) {
+        (descriptor.after_last_block, descriptor.last_was_hit) = (block + 1, !hit.is_first_use());
+        if hit.is_first_use() {
+            self.state.counts[Count::Misses] += 1;
+            self.state.streams.current().note_misses(1);
+        } else {
+            self.state.counts[Count::Hits] += 1;
+        }
+        self.note_use(Use {
+            hit,
+            file: descriptor.id,
+            block,
+            signature,
+        });
     }
 
     #[cold]

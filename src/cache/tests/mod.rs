@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use crate::counters::Counters;
 use crate::settings::{Settings, Size};
 use crate::word::step;
-use crate::{Cache, FileHandle, FileKey, Hit, Member, Obstacle, Run, Span, Stamp, Use};
+use crate::{Cache, FileHandle, FileKey, Hit, MAX_COPY, Member, Obstacle, Run, Span, Stamp, Use};
 
 const BLOCK: usize = 4096;
 
@@ -121,22 +121,34 @@ impl Process {
         self.cache.publish(&mut run, length);
     }
 
-    /// The block's first and last word.
-    fn copy(&self, inode: u64, block: u32) -> Option<(Hit, [u64; 2])> {
-        let mut words = [0; 2];
+    /// The first and last word of each block that one copy gets, of up to `count`.
+    fn copy_some(&self, inode: u64, block: u32, count: u32) -> Vec<(Hit, [u64; 2])> {
+        let mut words = Vec::new();
         let guess = self
             .cache
             .prefetch(self.handle(inode), u64::from(block) * BLOCK as u64);
-        let hit =
-            self.cache
-                .read_block(self.handle(inode), block, guess, 0..BLOCK, |start, _| {
-                    words = [0, BLOCK - 8].map(|at| {
-                        step();
-                        // SAFETY: within the block.
-                        unsafe { start.add(at).cast::<u64>().read_volatile() }
-                    });
-                })?;
-        Some((hit, words))
+        let copy = |start: *const u8, length| {
+            words.extend((0..length).step_by(BLOCK).map(|base| {
+                [base, base + BLOCK - 8].map(|at| {
+                    step();
+                    // SAFETY: within the length that was passed.
+                    unsafe { start.add(at).cast::<u64>().read_volatile() }
+                })
+            }));
+        };
+        let (bytes, mut hits) = (0..count as usize * BLOCK, [Hit::default(); MAX_COPY]);
+        let hits = self
+            .cache
+            .read_blocks(self.handle(inode), block, guess, bytes, &mut hits, copy);
+        hits.unwrap_or_default()
+            .iter()
+            .copied()
+            .zip(words)
+            .collect()
+    }
+
+    fn copy(&self, inode: u64, block: u32) -> Option<(Hit, [u64; 2])> {
+        self.copy_some(inode, block, 1).pop()
     }
 
     fn reference(&self, hit: Hit, inode: u64, block: u32) {

@@ -73,17 +73,24 @@ impl World {
     }
 
     fn read(&self, process: &Process) {
-        let (inode, block, versions) = self.pick();
+        let (inode, block, _) = self.pick();
         for _ in 0..2 {
-            let promised = versions.promised.load(SeqCst);
-            if let Some((hit, [first, last])) = process.copy(inode, block) {
+            let promised = self.blocks[inode as usize]
+                .each_ref()
+                .map(|block| block.promised.load(SeqCst));
+            let copied = process.copy_some(inode, block, BLOCKS - block);
+            for (block, &(hit, [first, last])) in (block..).zip(&copied) {
                 assert_eq!(first, last, "a torn block");
+                let oldest = content(inode, block, promised[block as usize]);
                 assert!(
-                    (content(inode, block, promised)..=self.on_disk(inode, block)).contains(&first),
+                    (oldest..=self.on_disk(inode, block)).contains(&first),
                     "a stale or foreign block"
                 );
                 self.hits.fetch_add(1, SeqCst);
-                return process.reference(hit, inode, block);
+                process.reference(hit, inode, block);
+            }
+            if !copied.is_empty() {
+                return;
             }
             // Five slots for six blocks, so that fills evict.
             let growth = 5u32.saturating_sub(process.cache.header().guarded.slots_backed.get());

@@ -1,4 +1,4 @@
-//! Requests that cover blocks which the cache has, or which nobody will want.
+//! Requests and copies of several blocks.
 
 use super::*;
 
@@ -69,4 +69,24 @@ fn a_sweep_frees_only_what_nobody_has_used() {
     let held = (0..8).filter(|&block| process.cache.holds(file, block));
     assert_eq!(held.collect::<Vec<_>>(), [1, 4, 6, 7]);
     assert_eq!(process.check().free_slots, 4);
+}
+
+#[test]
+fn one_copy_takes_the_blocks_that_lie_side_by_side_and_no_others() {
+    let process = Segment::new(4 << 20, Kind::Pcc).process();
+    for (inode, first, count) in [(1, 0, 20), (2, 20, 1), (1, 20, 1)] {
+        let run = process.reserve(inode, first, count, count).unwrap();
+        process.complete(run, |block| content(inode, block, 0));
+    }
+    for (first, wanted, copied) in [
+        (0, 3, 3),
+        (1, 30, MAX_COPY as u32),
+        (17, 4, 3),
+        (20, 2, 1),
+        (21, 1, 0),
+    ] {
+        let blocks = process.copy_some(1, first, wanted).into_iter();
+        let expected = (first..first + copied).map(|block| [content(1, block, 0); 2]);
+        assert!(blocks.map(|(_, words)| words).eq(expected), "from {first}");
+    }
 }
