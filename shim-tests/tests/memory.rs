@@ -76,6 +76,28 @@ fn a_loop_that_fits_in_both_caches_together_is_read_from_disk_once() {
 }
 
 #[test]
+fn a_long_read_with_few_absent_blocks_is_not_spilled_to_the_kernel() {
+    let Some(cgroup) = Cgroup::with_limit(64 * MIB) else {
+        return;
+    };
+    let mut sandbox = Sandbox::new();
+    sandbox.write("large", &pattern(0, 24 * MIB));
+    let dd = |operands| {
+        let words = format!("dd if=large status=none {operands}");
+        compare_in(
+            &cgroup,
+            &sandbox,
+            &words.split(' ').map(String::from).collect::<Vec<_>>(),
+        )
+    };
+    let filling = dd("of=/dev/null bs=4k skip=1");
+    assert!(filling.total("bypassed/resident") > 0, "{filling}");
+    let long = dd("bs=8M count=1");
+    long.assert_hits(6 * MIB / BLOCK);
+    assert_eq!(long.total("bypassed"), 0, "{long}");
+}
+
+#[test]
 fn a_cache_that_is_full_of_old_blocks_takes_a_loop_that_the_page_cache_cannot_hold() {
     let Some(cgroup) = Cgroup::with_limit(48 * MIB) else {
         return;

@@ -104,6 +104,7 @@ impl Cache {
         if !hits.iter().all(is_intact)
             || self.entry_of(file).is_none()
             || self.awaits_wipe()
+            || self.is_retired()
             || self.has_let_go()
         {
             return None;

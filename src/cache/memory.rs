@@ -241,15 +241,19 @@ impl Gauge {
     }
 }
 
+/// More than the kernel keeps free by evicting.
+fn watermark(ram: u64) -> u64 {
+    (256 << 20) + ram / 64
+}
+
 fn machine() -> Headroom {
     let mut buffer = [0; 256];
     let text = read_text(c"/proc/meminfo", &mut buffer).unwrap_or("");
     if let (Some(total), Some(available)) = (field(text, "MemTotal:"), field(text, "MemAvailable:"))
     {
-        // The kernel starts to evict well before the last page is taken.
         let free = field(text, "MemFree:")
             .unwrap_or(0)
-            .saturating_sub(total / 64);
+            .saturating_sub(watermark(total << 10) >> 10);
         return Headroom {
             limit: total << 10,
             available: available << 10,
@@ -262,7 +266,7 @@ fn machine() -> Headroom {
     Headroom {
         limit: info.totalram * unit,
         available: (info.freeram + info.bufferram) * unit,
-        free: info.freeram.saturating_sub(info.totalram / 64) * unit,
+        free: (info.freeram * unit).saturating_sub(watermark(info.totalram * unit)),
         refaults: None,
     }
 }

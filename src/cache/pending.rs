@@ -36,14 +36,15 @@ impl Cache {
 }
 
 impl Locked<'_> {
-    /// Frees those of the blocks that were read ahead and never used, without waiting for the hand.
+    /// Frees those of the blocks that this process read ahead and nobody used, without waiting for the hand.
     pub fn discard_unused(&mut self, file: FileHandle, blocks: Range<u32>) {
         if blocks.is_empty() || self.cache.entry_of(file).is_none() {
             return;
         }
         let discard_if_unused = |locked: &mut Self, slot| {
-            let state = locked.cache.slot(slot)?.state();
-            match state.phase() == Phase::Valid && state.has(State::UNUSED) {
+            let entry = locked.cache.slot(slot)?;
+            let (state, is_ours) = (entry.state(), entry.user.get() == locked.cache.token.0);
+            match is_ours && state.phase() == Phase::Valid && state.has(State::UNUSED) {
                 true => locked.discard(slot),
                 false => Ok(()),
             }

@@ -18,7 +18,8 @@ const REST: u64 = 32;
 #[repr(C)]
 pub(crate) struct Rivalry {
     clock: Wide,
-    /// The last reading of the cgroup's counters.
+    /// The last reading of the cgroup's counters, and the clock then.
+    read_at: Wide,
     cgroup: Wide,
     refaulted: Wide,
     major_faults: Wide,
@@ -38,13 +39,15 @@ impl Rivalry {
         deadline.get().saturating_sub(self.clock.get())
     }
 
-    fn postpone(&self, deadline: &Wide, bytes: u64, most: u64) {
-        let left = self.left_until(deadline).saturating_add(bytes).min(most);
-        deadline.set(self.clock.get().saturating_add(left));
+    /// Moves a deadline by `bytes`, from `start` if it was earlier, to no more than `most` from now.
+    fn postpone(&self, deadline: &Wide, start: u64, bytes: u64, most: u64) {
+        let later = deadline.get().max(start).saturating_add(bytes);
+        deadline.set(later.min(self.clock.get().saturating_add(most)));
     }
 
-    /// The bytes refaulted since the last reading, and the part of them that was mapped.
-    fn take_reading(&self, now: Refaults) -> (u64, u64) {
+    /// The bytes refaulted since the last reading, and the part of them that was mapped. `None` if
+    /// that was another cgroup's.
+    fn take_reading(&self, now: Refaults) -> Option<(u64, u64)> {
         let step = |last: &Wide, now: u64| {
             let step = now.saturating_sub(last.get());
             last.set(now);
@@ -54,17 +57,18 @@ impl Rivalry {
         let major_faults = step(&self.major_faults, now.major_faults);
         if self.cgroup.get() != now.cgroup {
             self.cgroup.set(now.cgroup);
-            return (0, 0);
+            return None;
         }
-        (
+        Some((
             bytes,
             bytes.min(major_faults.saturating_mul(MAX_FAULT_BYTES)),
-        )
+        ))
     }
 
     pub(crate) fn forget(&self) {
         for word in [
             &self.clock,
+            &self.read_at,
             &self.cgroup,
             &self.owed_until,
             &self.churned,
@@ -101,28 +105,30 @@ impl Cache {
 }
 
 impl Locked<'_> {
-    /// Takes in a look at the memory.
-    pub fn weigh_refaults(&mut self, headroom: Headroom) {
-        let Some(refaults) = headroom.refaults else {
-            return;
-        };
+    /// Takes in a look at the memory, and says whether it told of refaults.
+    pub fn weigh_refaults(&mut self, headroom: Headroom) -> bool {
         let rivalry = &self.guarded.rivalry;
-        let (refaulted, mapped) = rivalry.take_reading(refaults);
-        let most = headroom.limit.saturating_add(FORGIVEN);
-        rivalry.postpone(&rivalry.owed_until, mapped, most);
+        let reading = headroom.refaults.and_then(|now| rivalry.take_reading(now));
+        let (refaulted, mapped) = reading.unwrap_or_default();
+        let (start, now) = (rivalry.read_at.get(), rivalry.clock.get());
+        rivalry.read_at.set(now);
 
-        // Refaults up to the page cache's size may be a job's return to data that fits there.
+        // One reading may cover hours in which nobody used the cache, and a shortage long past.
+        let mapped = mapped.min(FORGIVEN.max(self.cache.geometry().size / 8));
+        let most = headroom.limit.saturating_add(FORGIVEN);
+        rivalry.postpone(&rivalry.owed_until, start, mapped, most);
+
+        // Fewer refaults than that may be a job's return to data that fits in the page cache.
         let page_cache = headroom.available;
         let has_churned =
             !self.cache.is_spilling_in_vain() && rivalry.churned.add(refaulted) > page_cache / 2;
-        if has_churned {
-            rivalry.churned.set(0);
-        }
         let rest = if has_churned {
+            rivalry.churned.set(0);
             page_cache.saturating_mul(REST)
         } else {
             0
         };
-        rivalry.postpone(&rivalry.resting_until, rest, most.saturating_mul(REST));
+        rivalry.postpone(&rivalry.resting_until, now, rest, most.saturating_mul(REST));
+        reading.is_some()
     }
 }

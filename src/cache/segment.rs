@@ -69,6 +69,18 @@ pub(crate) struct Home {
 }
 
 impl Home {
+    /// Whether a segment that is not at its path is gone for everybody, and not only hidden from a
+    /// process that has changed its root.
+    fn was_deleted(&self) -> bool {
+        let path = self.path.bytes();
+        let nearest_folder = || {
+            let mut ends = (1..path.len()).rev().filter(|&end| path[end] == b'/');
+            ends.find_map(|end| fs::stat(PathText::of(&path[..end]).path()).ok())
+        };
+        let is_missing = matches!(fs::lstat(self.path.path()), Ok(_) | Err(Errno::NOENT));
+        is_missing && nearest_folder().is_some_and(|stat| stat.st_dev == self.identity.0)
+    }
+
     pub(crate) fn reopen(&self) -> Option<Fd> {
         let file = open_file(self.path.path()).ok()?;
         let stat = fs::fstat(&file).ok()?;
@@ -277,12 +289,25 @@ impl Cache {
             fs::lstat(home.path.path())
                 .is_ok_and(|stat| (stat.st_dev, stat.st_ino) == home.identity)
         };
-        if self.header().status.retired.get() != 0 {
+        if self.is_retired() {
             // Whoever retired it may have died before removing it.
             self.retire();
             return false;
         }
-        !self.has_let_go() && self.home.as_ref().is_none_or(is_there)
+        let Some(lost) = self.home.as_ref().filter(|home| !is_there(home)) else {
+            return !self.has_let_go();
+        };
+        // Those who have not noticed yet would miss the writes that we now tell elsewhere.
+        if lost.was_deleted() {
+            self.header().status.retired.set(1);
+        }
+        false
+    }
+
+    /// A retired segment gives no hits.
+    #[inline]
+    pub fn is_retired(&self) -> bool {
+        self.header().status.retired.get() != 0
     }
 
     /// Ends this segment for everybody. Its users move to a new one.

@@ -102,9 +102,11 @@ impl Cache {
         i64::from(self.allowance()) - i64::from(self.header().guarded.slots_backed.get())
     }
 
-    /// Whether some of the cache's memory holds no block.
-    pub fn has_empty_slots(&self) -> bool {
-        self.header().guarded.free_backed.get().is_some()
+    /// Whether this many slots seem to have memory and no block.
+    pub fn has_empty_slots(&self, count: u32) -> bool {
+        let first = self.header().guarded.free_backed.get();
+        let list = std::iter::successors(first, |&slot| self.slot(slot).ok()?.next.get());
+        list.take(count as usize).count() == count as usize
     }
 
     pub(crate) fn slot(&self, slot: u32) -> Result<&SlotEntry, Damaged> {
@@ -238,6 +240,9 @@ impl Locked<'_> {
     }
 
     fn give_back_batch(&mut self, wanted: usize) -> Result<usize, Damaged> {
+        if self.guarded.slots_backed.get() > self.slots_used() {
+            return Err(Damaged("the count of backed slots is off"));
+        }
         let mut batch = [0; MAX_RUN];
         let mut count = 0;
         while count < wanted.min(MAX_RUN)
@@ -247,6 +252,7 @@ impl Locked<'_> {
             count += 1;
         }
         batch[..count].sort_unstable();
+        let mut given = 0;
         for adjacent in batch[..count].chunk_by(|a, b| a + 1 == *b) {
             let released = self
                 .cache
@@ -255,8 +261,9 @@ impl Locked<'_> {
                 let entry = self.cache.slot(slot)?;
                 self.set_backed(entry, !released);
                 self.free(slot, entry);
+                given += if released { 1 } else { 0 };
             }
         }
-        Ok(count)
+        Ok(given)
     }
 }

@@ -142,10 +142,11 @@ impl Pressure {
             return;
         };
         let headroom = gauge.watch(now);
-        if headroom.refaults.is_some()
+        if (headroom.refaults.is_some() || cache.has_yielded())
             && let Some(mut locked) = cache.try_lock()
         {
-            locked.weigh_refaults(headroom);
+            self.sees_refaults
+                .store(locked.weigh_refaults(headroom), Relaxed);
         }
         let block_size = cache.block_size() as i64;
         let spare = headroom.spare() - self.margin(headroom);
@@ -158,8 +159,7 @@ impl Pressure {
         };
         self.idle_share
             .store((share * f64::from(u32::MAX)) as u32, Relaxed);
-        self.sees_refaults
-            .store(headroom.refaults.is_some(), Relaxed);
+
         self.has_free_memory
             .store(headroom.free >= MIN_FREE, Relaxed);
         let grant = (spare / 2).clamp(0, MAX_GRANT);
@@ -168,13 +168,13 @@ impl Pressure {
             .store(grant < MIN_GRANT.max(block_size), Relaxed);
         self.next_look.store(now.0 + lasts(spare), Relaxed);
         // In portions, so that others get the lock in between.
-        let mut owed = (-spare / block_size).max(-cache.room());
-        while owed > 0
+        let mut lacking = -spare / block_size;
+        while let owed @ 1.. = lacking.max(-cache.room())
             && let Some(given @ 1..) = cache
                 .lock()
                 .map(|mut locked| locked.give_back(owed.min(1024) as u32))
         {
-            owed -= i64::from(given);
+            lacking -= i64::from(given);
             self.expected_spare
                 .fetch_add(i64::from(given) * block_size, Relaxed);
         }

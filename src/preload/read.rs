@@ -262,7 +262,7 @@ impl Context<'_> {
     ) -> Result<(), Bypass> {
         let cache = &attachment.cache;
         let shift = cache.block_size().trailing_zeros();
-        let blocks = (range.start >> shift) as u32..((range.end - 1) >> shift) as u32 + 1;
+        let blocks = blocks_of(cache, range);
         self.state.streams.follow(descriptor.id, blocks.clone());
         let (mut block, mut fills, mut signature) = (blocks.start, 0, None);
         let mut hits = [Hit::default(); MAX_COPY];
@@ -283,7 +283,7 @@ impl Context<'_> {
             let bytes = (from - base) as usize..(range.end - base) as usize;
             let Some(hits) = cache.read_blocks(file, block, guess, bytes, &mut hits, copy) else {
                 fills += 1;
-                self.fill(attachment, descriptor, block, range.end, fills)?;
+                self.fill(attachment, descriptor, range, block, fills)?;
                 continue;
             };
             for &hit in hits {
@@ -345,37 +345,40 @@ impl Context<'_> {
         &mut self,
         attachment: &'static Attachment,
         descriptor: &mut Descriptor,
+        range: &Range<u64>,
         block: u32,
-        end: u64,
         fills: usize,
     ) -> Result<(), Bypass> {
-        let stream = self.state.streams.current();
-        let filled = if stream.next() <= stream.resident_until {
+        let (cache, stamp) = (&attachment.cache, descriptor.stamp);
+        let blocks = blocks_of(cache, range);
+        // Only the long way drops the blocks of another version.
+        let is_current = cache
+            .known(stamp.key)
+            .is_none_or(|known| known.stamp == stamp);
+        let filled = if cache.is_retired() {
+            Some(Err(Bypass::NoCache))
+        } else if is_current && blocks.end <= self.state.streams.current().resident_until {
             Some(Err(Bypass::Resident))
-        } else if attachment.cache.has_yielded() {
+        } else if is_current && cache.has_yielded() {
             Some(Err(Bypass::Yielded))
         } else {
             self.sheltered(|context| {
                 // A long read must not put off the look at the memory.
-                context
-                    .process
-                    .pressure
-                    .watch(&attachment.cache, Tick::now());
-                Filler::new(context, attachment, descriptor).miss(block)
+                context.process.pressure.watch(cache, Tick::now());
+                Filler::new(context, attachment, descriptor).miss(&blocks, block)
             })
         };
         match filled.unwrap_or(Err(Bypass::Failed)) {
-            Ok(()) if descriptor.stamp.size < end => Err(Bypass::Changing),
+            Ok(()) if descriptor.stamp.size < range.end => Err(Bypass::Changing),
             Ok(()) if fills > MAX_FILLS => Err(Bypass::Busy),
             Err(reason @ (Bypass::Changing | Bypass::Dirty))
-                if attachment.cache.size_of(descriptor.handle).is_none() =>
+                if cache.size_of(descriptor.handle).is_none() =>
             {
                 descriptor.declines += 1;
                 Err(reason)
             }
             Err(Bypass::Resident) => {
-                let stream = self.state.streams.current();
-                stream.note_misses(stream.next().saturating_sub(block));
+                self.state.streams.current().note_misses(blocks.end - block);
                 Err(Bypass::Resident)
             }
             outcome => outcome,
@@ -391,6 +394,12 @@ impl Context<'_> {
             counts[reason] += 1;
         }
     }
+}
+
+#[inline]
+fn blocks_of(cache: &Cache, bytes: &Range<u64>) -> Range<u32> {
+    let shift = cache.block_size().trailing_zeros();
+    (bytes.start >> shift) as u32..((bytes.end - 1) >> shift) as u32 + 1
 }
 
 /// Takes up to `length` bytes off the file offset, which other processes may be moving too. One

@@ -73,6 +73,8 @@ ROWS = {
         "user time per miss in a full 2.5 GiB cache over a 256 MiB one",
         Quotient(misses_with_full_cache(2560 * MIB), misses_with_full_cache(256 * MIB)),
         target=2.0,
+        # A cache that large would leave its misses to the page cache.
+        settings=":spill=off",
         has_peer=False,
     ),
     "small-files": Row("a million small files within `PCC_SIZE=64M`, per file", small_files),

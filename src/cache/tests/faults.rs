@@ -187,3 +187,20 @@ fn an_append_follows_a_truncation_that_overtakes_it() {
     assert_eq!(reserve(), Ok(()));
     assert!(process.copy(1, 0).is_some());
 }
+
+#[test]
+fn a_segment_gives_no_hits_once_it_is_dropped_or_anybody_has_seen_it_deleted() {
+    let delete = |segment: &Segment, leaver: &Process| {
+        let file = segment.folder.path().read_dir().unwrap().next().unwrap();
+        std::fs::remove_file(file.unwrap().path()).unwrap();
+        assert!(!leaver.cache.is_current());
+    };
+    let removals: [fn(&Segment, &Process); 2] = [delete, |_, leaver| leaver.cache.retire()];
+    for remove in removals {
+        let segment = small();
+        let (reader, leaver) = (segment.process(), segment.process());
+        assert_eq!([reader.read(1, 0), reader.read(1, 0)], [false, true]);
+        remove(&segment, &leaver);
+        assert!(reader.copy(1, 0).is_none());
+    }
+}

@@ -26,7 +26,8 @@ impl Job {
         job
     }
 
-    fn refault(&mut self, mib: u64, major_faults: u64) {
+    /// Says whether the reading counted.
+    fn refault(&mut self, mib: u64, major_faults: u64) -> bool {
         self.totals.bytes += mib * MIB;
         self.totals.major_faults += major_faults;
         self.process.cache.lock().unwrap().weigh_refaults(Headroom {
@@ -34,7 +35,7 @@ impl Job {
             available: 8 * MIB,
             free: 0,
             refaults: Some(self.totals),
-        });
+        })
     }
 
     fn read(&self, mib: u64) {
@@ -70,11 +71,31 @@ fn the_cache_yields_while_more_code_is_reread_than_data_is_read_and_then_returns
 #[test]
 fn refaults_of_plain_reads_and_another_cgroups_totals_take_nothing_from_the_cache() {
     let mut job = Job::new();
-    job.refault(1000, 1);
+    for _ in 0..3 {
+        assert!(job.refault(1000, 1));
+    }
+    for cgroup in 2..10 {
+        job.totals.cgroup = cgroup;
+        assert!(!job.refault(1000, 1000));
+    }
     assert!(job.has_full_allowance());
-    job.totals.cgroup = 2;
-    job.refault(1000, 1000);
+}
+
+#[test]
+fn a_shortage_that_passed_while_nobody_used_the_cache_does_not_empty_it() {
+    let mut job = Job::new();
+    job.refault(2000, 500);
     assert!(job.has_full_allowance());
+}
+
+#[test]
+fn a_damaged_count_of_backed_slots_does_not_keep_the_cache_from_growing() {
+    let Job { process, .. } = Job::new();
+    process.hits(1, 10);
+    process.cache.header().guarded.slots_backed.set(u32::MAX);
+    process.cache.lock().unwrap().give_back(1);
+    assert!(process.cache.room() > 0);
+    process.check();
 }
 
 #[test]

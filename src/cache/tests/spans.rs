@@ -57,14 +57,16 @@ fn the_spare_slots_of_a_dead_filler_or_one_without_the_lock_are_reclaimed() {
 }
 
 #[test]
-fn a_sweep_frees_only_what_nobody_has_used() {
-    let process = Segment::new(4 << 20, Kind::Pcc).process();
+fn a_sweep_frees_only_its_own_read_ahead_that_nobody_has_used() {
+    let segment = Segment::new(4 << 20, Kind::Pcc);
+    let (process, other) = (segment.process(), segment.process());
     let run = process.reserve(1, 0, 8, 8).unwrap();
     process.complete(run, |block| content(1, block, 0));
     process.read(1, 1);
     // Used, though the policy has not heard of it yet.
     process.copy(1, 4).unwrap();
     let file = process.handle(1);
+    other.cache.lock().unwrap().discard_unused(file, 0..8);
     process.cache.lock().unwrap().discard_unused(file, 0..6);
     let held = (0..8).filter(|&block| process.cache.holds(file, block));
     assert_eq!(held.collect::<Vec<_>>(), [1, 4, 6, 7]);

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 
 use libc::iovec;
 use pcc_cache::counters::Buffered;
-use pcc_cache::{Cache, Span};
+use pcc_cache::{Cache, Run, Span};
 
 use super::fill::with_vectors;
 use super::{Filler, lead, request_blocks};
@@ -33,7 +33,9 @@ impl Filler<'_, '_> {
         let stream = *self.context.state.streams.current();
         let end = stream.next().saturating_add(lead).min(self.end_block());
         let (mut next, mut last_miss) = (stream.asked_until.max(stream.next()), stream.last_miss);
-        let mut goes_on = self.cache.size_of(self.descriptor.handle).is_some()
+        // A file that has only been spilled has no entry.
+        let mut goes_on = (self.cache.size_of(self.descriptor.handle).is_some()
+            || self.should_spill(request_blocks(self.cache), true))
             && self.context.process.is_caller();
         self.context.land_finished();
         while goes_on && next < end {
@@ -70,7 +72,7 @@ impl Filler<'_, '_> {
             self.context.state.flights.add_request(requested);
             return Some(end);
         }
-        if self.should_spill(true) {
+        if self.should_spill(span.blocks, true) {
             return Some(self.spill(span));
         }
         let Plan {
@@ -86,7 +88,8 @@ impl Filler<'_, '_> {
             Source::Direct(direct) => {
                 match self.context.state.flights.idle(self.context.settings) {
                     Some((ring, tag)) => {
-                        let mut run = self.reserve(&mut bytes, bridged).ok()?;
+                        let mut run = Run::default();
+                        self.reserve(&mut bytes, bridged, &mut run).ok()?;
                         let end = span.first + run.blocks();
                         // SAFETY: an idle flight means room in the ring, and the run stays reserved until it lands.
                         let submit = |parts: &[iovec]| unsafe {

@@ -38,16 +38,20 @@ impl Filler<'_, '_> {
         Ok(())
     }
 
-    /// Reserves slots for a start of `bytes`, and shortens them to that. The run is empty if somebody
-    /// else has got to the first block.
-    pub(super) fn reserve(&mut self, bytes: &mut Range<u64>, bridged: u32) -> Result<Run, Bypass> {
+    /// Reserves slots for a start of `bytes`, and shortens them to that. The run stays empty if
+    /// somebody else has got to the first block. It is lent, as moving one costs more than a hit.
+    pub(super) fn reserve(
+        &mut self,
+        bytes: &mut Range<u64>,
+        bridged: u32,
+        run: &mut Run,
+    ) -> Result<(), Bypass> {
         let cache = self.cache;
         let span = Span {
             first: (bytes.start / self.block_size()) as u32,
             blocks: (bytes.end - bytes.start).div_ceil(self.block_size()) as u32,
             bridged,
         };
-        let mut run = Run::default();
         self.context
             .process
             .pressure
@@ -60,22 +64,22 @@ impl Filler<'_, '_> {
                     self.descriptor.handle,
                     self.context.state.streams.current().sweep(),
                 );
-                match locked.reserve(self.descriptor.handle, span, growth, &mut run) {
+                match locked.reserve(self.descriptor.handle, span, growth, run) {
                     Ok(()) | Err(Obstacle::Present | Obstacle::Filling) => Ok(()),
                     Err(Obstacle::Writing | Obstacle::Forgotten) => Err(Bypass::Changing),
                     Err(Obstacle::NoRoom) => Err(Bypass::NoRoom),
                 }
             })?;
-        self.context.process.pressure.offer_huge_pages(cache, &run);
-        if !cache.prepare(&run) {
-            cache.abandon(&mut run);
+        self.context.process.pressure.offer_huge_pages(cache, run);
+        if !cache.prepare(run) {
+            cache.abandon(run);
             self.context.process.pressure.stop_growing();
             return Err(Bypass::NoRoom);
         }
         bytes.end = bytes
             .end
             .min(bytes.start + u64::from(run.blocks()) * self.block_size());
-        Ok(run)
+        Ok(())
     }
 
     /// Reads into a run, and says whether it got exactly the bytes that the stamp promised.
@@ -95,17 +99,16 @@ impl Filler<'_, '_> {
 
     fn finish(
         &self,
-        mut run: Run,
+        run: &mut Run,
         bytes: &Range<u64>,
         outcome: rustix::io::Result<bool>,
     ) -> Result<u32, Bypass> {
         let end = run.first_block + run.blocks();
         if outcome != Ok(true) || !self.descriptor.is_same_opening() {
-            self.cache.abandon(&mut run);
+            self.cache.abandon(run);
             return Err(Bypass::Failed);
         }
-        self.cache
-            .publish(&mut run, (bytes.end - bytes.start) as usize);
+        self.cache.publish(run, (bytes.end - bytes.start) as usize);
         Ok(end)
     }
 
@@ -142,7 +145,8 @@ impl Filler<'_, '_> {
             bridged,
         }: Plan,
     ) -> Result<u32, Bypass> {
-        let run = self.reserve(&mut bytes, bridged)?;
+        let mut run = Run::default();
+        self.reserve(&mut bytes, bridged, &mut run)?;
         if run.blocks() == 0 {
             return Ok(run.first_block);
         }
@@ -159,7 +163,7 @@ impl Filler<'_, '_> {
                 self.read_run(self.descriptor.file(), &run, &bytes)
             }
         };
-        self.finish(run, &bytes, outcome)
+        self.finish(&mut run, &bytes, outcome)
     }
 
     /// Takes blocks that were requested earlier out of the page cache.
@@ -167,9 +171,10 @@ impl Filler<'_, '_> {
         let file = self.descriptor.file();
         let span = self.span_of(first..requested.blocks.end);
         let mut bytes = self.bytes_of(&(first..span.end()));
-        let run = self.reserve(&mut bytes, span.bridged)?;
+        let mut run = Run::default();
+        self.reserve(&mut bytes, span.bridged, &mut run)?;
         let outcome = self.read_run(file, &run, &bytes);
-        let end = self.finish(run, &bytes, outcome)?;
+        let end = self.finish(&mut run, &bytes, outcome)?;
         source::drop_pages(
             file,
             &self.bytes_of(&(requested.blocks.start..end.max(first + 1))),

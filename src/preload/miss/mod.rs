@@ -123,8 +123,8 @@ impl<'a, 'b> Filler<'a, 'b> {
             && !self.cache.may_be_mapped(self.descriptor.stamp.key)
     }
 
-    /// Makes the block present, unless it is taken away again at once.
-    pub fn miss(&mut self, block: u32) -> Result<(), Bypass> {
+    /// Makes a block of a read present, unless it is taken away again at once.
+    pub fn miss(&mut self, read: &Range<u32>, block: u32) -> Result<(), Bypass> {
         if !self.context.process.is_caller() {
             return Err(Bypass::Nested);
         }
@@ -143,30 +143,31 @@ impl<'a, 'b> Filler<'a, 'b> {
             return Ok(());
         }
         let lead = lead(self.context, self.cache, self.descriptor);
-        let stream = self.context.state.streams.current();
-        let read_end = stream.next().max(block + 1);
         let most =
-            request_blocks(self.cache).max((read_end - block).min(demand_blocks(self.cache)));
-        let wanted_end = read_end
+            request_blocks(self.cache).max((read.end - block).min(demand_blocks(self.cache)));
+        let wanted_end = read
+            .end
             .saturating_add(lead)
             .min(block.saturating_add(most));
-        stream.last_miss = block;
+        self.context.state.streams.current().last_miss = block;
+        let span = self.span_of(block..wanted_end);
         let flights = &mut self.context.state.flights;
         let (end, outcome) = match flights.take_request(&self.descriptor.stamp, block) {
             Some(requested) if requested.stamp == self.descriptor.stamp || self.is_adopted() => {
                 (self.collect(block, requested)?, Ok(()))
             }
-            _ if self.should_spill(lead > 0) => {
-                let end = self.spill(self.span_of(block..wanted_end));
+            _ if self.should_spill(span.blocks, lead > 0) && self.holds_little_of(read, block) => {
+                let end = self.spill(span);
                 (end, Err(self.leave_to_kernel(end)))
             }
             _ => {
-                let plan = self.plan(self.span_of(block..wanted_end))?;
+                let plan = self.plan(span)?;
                 let planned_end = plan.bytes.end.div_ceil(self.block_size()) as u32;
                 // Keeping a second copy would evict a block that the kernel does not have.
                 if matches!(plan.source, Source::Kernel)
-                    && planned_end >= read_end
+                    && planned_end >= read.end
                     && self.shares_memory()
+                    && self.holds_little_of(read, block)
                 {
                     return Err(self.leave_to_kernel(planned_end));
                 }

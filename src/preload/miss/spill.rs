@@ -1,6 +1,8 @@
 //! Using the page cache as a second tier, once the cache is full and memory is idle beside it.
 //! A block goes to one tier or the other: a copy in both would waste the room.
 
+use std::ops::Range;
+
 use pcc_cache::Span;
 use pcc_cache::counters::{Buffered, Bypass, Count};
 use pcc_policy::Class;
@@ -15,13 +17,23 @@ impl Filler<'_, '_> {
             && self.cache.room() <= 0
     }
 
-    /// Whether the next request is for the page cache alone.
-    pub(super) fn should_spill(&self, is_scan: bool) -> bool {
+    /// Whether a request of this many blocks is for the page cache alone.
+    pub(super) fn should_spill(&self, blocks: u32, is_scan: bool) -> bool {
         let pressure = &self.context.process.pressure;
         // A loop gains nothing from pages that do not last, but scattered reads do.
         self.shares_memory()
-            && !self.cache.has_empty_slots()
+            && !self.cache.has_empty_slots(blocks)
             && (pressure.do_pages_last(self.cache) || !is_scan && pressure.is_page_caches_turn())
+    }
+
+    /// Whether the kernel may answer a whole read that is missing `block`. It would fetch from the
+    /// disk whatever the cache holds of it.
+    pub(super) fn holds_little_of(&self, read: &Range<u32>, block: u32) -> bool {
+        let mut rest =
+            (block..read.end).filter(|&block| self.cache.holds(self.descriptor.handle, block));
+        (read.len() / 8)
+            .checked_sub((read.start..block).len())
+            .is_some_and(|allowed| rest.nth(allowed).is_none())
     }
 
     /// Has the kernel fetch what it lacks of the span, and returns the block after its last.
