@@ -22,13 +22,15 @@ until pg_isready --quiet; do
 done
 
 pgbench --initialize --quiet --scale 5
+# Reads every table and index, so that a cache with room for them holds them.
+pg_amcheck --install-missing --heapallindexed
 wait_for_backends
 before=$(wc -l <"$PCC_REPORT")
 pgbench --client 4 --transactions 1000
 wait_for_backends
 tail -n "+$((before + 1))" "$PCC_REPORT" >pgbench-reports
 
-pg_amcheck --install-missing --heapallindexed --parent-check
+pg_amcheck --heapallindexed --parent-check
 # A stale page has a good checksum, but loses an update.
 test "$(psql --no-psqlrc --no-align --tuples-only --command '
     select count(*) = 4000
