@@ -1,13 +1,15 @@
 //! The file table: which version of which file the blocks belong to.
 
 use pcc_policy::{Damaged, FileId};
+use pcc_system::clock::{monotonic_ns, nanoseconds};
+use pcc_system::hash::mix;
+use pcc_system::hash::spread;
 use rustix::fs::Stat;
 
 use crate::index::{MAX_CHAIN, unchain};
 use crate::lock::Locked;
 use crate::mapping::Cache;
-use crate::sys::{monotonic_ns, nanoseconds};
-use crate::word::{Link, Wide, Word, mix, spread};
+use crate::word::{Link, Wide, Word};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct FileKey {

@@ -1,13 +1,15 @@
 //! The hash table from a file's block to its slot.
 
 use pcc_policy::{Damaged, Slot};
+use pcc_system::hash::mix;
+use pcc_system::hash::spread;
 
 use crate::layout::BUCKET_GROUP;
 use crate::lock::Locked;
 use crate::mapping::Cache;
 use crate::roster::LastUser;
 use crate::slots::{Phase, SlotEntry};
-use crate::word::{Link, mix, spread};
+use crate::word::Link;
 
 /// A longer chain is damage: chains average under one entry.
 pub(crate) const MAX_CHAIN: usize = 128;

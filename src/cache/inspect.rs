@@ -2,6 +2,7 @@
 //! moment apart. The library calls none of this: it allocates.
 
 use pcc_policy::{Learned, Signature, SignatureInfo};
+use pcc_system::hash::mix;
 
 use crate::counters::Counters;
 use crate::files::FileKey;
@@ -11,7 +12,7 @@ use crate::notes::Note;
 use crate::presence::Token;
 use crate::roster::LastUser;
 use crate::slots::Phase;
-use crate::word::{Wide, mix};
+use crate::word::Wide;
 
 /// Blocks in each partition, in the order of `Class::ALL`.
 pub type Share = [u64; 3];

@@ -14,6 +14,7 @@
 use bytemuck::{Pod, Zeroable};
 use crossbeam::utils::CachePadded;
 use pcc_policy::{Config, Kind, Params};
+use pcc_settings::{MAX_SIZE, MIN_SIZE};
 
 use crate::counters::COUNTERS;
 use crate::files::FileEntry;
@@ -21,7 +22,6 @@ use crate::mapped::MappedFiles;
 use crate::pending::Pending;
 use crate::rivalry::Rivalry;
 use crate::roster::{MAX_PROCESSES, MAX_PROGRAMS, ProcessEntry, ProgramEntry};
-use crate::settings::{MAX_SIZE, MIN_SIZE};
 use crate::slots::SlotEntry;
 use crate::word::{Link, Wide, Word};
 use crate::writes::Intent;

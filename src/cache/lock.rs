@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use crossbeam::utils::Backoff;
 use pcc_policy::Damaged;
+use pcc_system::clock::{MILLISECOND, monotonic_ns, timespec};
 use rustix::thread::futex;
 
 use crate::layout::Guarded;
 use crate::mapping::Cache;
 use crate::presence::Token;
-use crate::sys::{MILLISECOND, monotonic_ns, timespec};
 
 const WAITERS: u32 = !Token::MASK;
 /// Long enough for a holder that lost its processor to get it back.

@@ -3,9 +3,11 @@
 
 use std::sync::atomic::AtomicU32;
 
+use pcc_system::hash::spread;
+
 use crate::files::FileKey;
 use crate::mapping::Cache;
-use crate::word::{Word, spread};
+use crate::word::Word;
 
 /// A bit per hash of a file. Bits are never cleared: a false one only costs an `fstat` a read.
 #[repr(C)]

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
 use pcc_policy::{Damaged, Policy};
+use pcc_system::calls::{Fd, syscall};
 use rustix::fs::{FallocateFlags, SeekFrom, seek};
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
@@ -20,7 +21,6 @@ use crate::presence::Token;
 use crate::roster::{ProcessEntry, ProgramEntry};
 use crate::segment::Home;
 use crate::slots::SlotEntry;
-use crate::sys::{Fd, syscall};
 use crate::word::{Link, Wide};
 use crate::writes::Intent;
 

@@ -4,10 +4,12 @@
 //! start. New notes overwrite the oldest. Nothing depends on a note being there.
 
 use pcc_policy::{FileId, Signature};
+use pcc_system::hash::mix;
+use pcc_system::hash::spread;
 
 use crate::lock::Locked;
 use crate::mapping::Cache;
-use crate::word::{Link, Wide, mix, spread};
+use crate::word::{Link, Wide};
 
 #[derive(Clone, Copy)]
 pub enum Note {

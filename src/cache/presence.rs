@@ -6,14 +6,12 @@
 //! death or `exec`, after any system call that was writing there. A stopped process keeps it. Unlike
 //! a pid this means the same in every namespace, and unlike a robust mutex it puts no pointer in
 //! shared memory.
-#![allow(unsafe_code)]
 
-use std::os::fd::{AsFd, AsRawFd};
-
+use pcc_system::calls::Fd;
+use pcc_system::locks::{lock_command, may_be_locked};
 use rustix::io::Errno;
 
 use crate::mapping::Cache;
-use crate::sys::{Fd, syscall};
 
 /// Names a process. Zero is nobody, and the top bit is left to the lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,39 +21,6 @@ impl Token {
     pub(crate) const NOBODY: Token = Token(0);
     pub(crate) const PRIVATE: Token = Token(1);
     pub(crate) const MASK: u32 = u32::MAX >> 1;
-}
-
-/// Runs an `fcntl` lock command for a write lock, and returns the type that it leaves behind.
-fn lock_command(file: impl AsFd, command: i32, start: i64, length: i64) -> Result<i32, Errno> {
-    let mut lock = libc::flock {
-        l_type: libc::F_WRLCK as i16,
-        l_whence: 0,
-        l_start: start,
-        l_len: length,
-        l_pid: 0,
-    };
-    let descriptor = file.as_fd().as_raw_fd() as usize;
-    // SAFETY: the lock commands read and write one `flock`.
-    unsafe {
-        syscall(
-            libc::SYS_fcntl,
-            [
-                descriptor,
-                command as usize,
-                &raw mut lock as usize,
-                0,
-                0,
-                0,
-            ],
-        )
-    }?;
-    Ok(lock.l_type.into())
-}
-
-/// Whether a lock covers any of the range, this process's POSIX locks included. A length of zero
-/// reaches to the end. In doubt, yes.
-pub fn may_be_locked(file: impl AsFd, start: i64, length: i64) -> bool {
-    lock_command(file, libc::F_OFD_GETLK, start, length) != Ok(libc::F_UNLCK)
 }
 
 impl Cache {

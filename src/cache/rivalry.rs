@@ -3,9 +3,10 @@
 //!
 //! Time is counted in bytes that programs have read, so that a slow disk changes no decision.
 
+use pcc_system::memory::{Headroom, Refaults};
+
 use crate::lock::Locked;
 use crate::mapping::Cache;
-use crate::memory::{Headroom, Refaults};
 use crate::word::Wide;
 
 /// A major fault is taken to read no more than this. Other refaults are reads that we left to the kernel.

@@ -6,18 +6,17 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use bytemuck::Zeroable;
-
 use pcc_policy::Kind;
+use pcc_settings::{DEFAULT_BLOCK_SIZE, MAX_SIZE, MIN_SIZE, Scope, Settings};
+use pcc_system::calls::{Cause, Fd};
+use pcc_system::memory::Gauge;
+use pcc_system::text::{Bytes, PathText, Text};
 use rustix::fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, geteuid, getpid, getrlimit};
 
 use crate::layout::{Charter, Geometry, LAYOUT};
 use crate::mapping::Cache;
-use crate::memory::Gauge;
-use crate::settings::{DEFAULT_BLOCK_SIZE, MAX_SIZE, MIN_SIZE, Scope, Settings};
-use crate::sys::{Cause, Fd};
-use crate::text::{Bytes, PathText, Text};
 
 /// Why a cache cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

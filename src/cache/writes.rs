@@ -14,6 +14,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use pcc_policy::Damaged;
+use pcc_system::clock::sleep;
 
 use crate::files::{FileKey, Stamp};
 use crate::lock::Locked;
@@ -21,7 +22,6 @@ use crate::mapping::Cache;
 use crate::presence::Token;
 use crate::roster::LastUser;
 use crate::slots::{Phase, State};
-use crate::sys::sleep;
 use crate::word::Word;
 
 /// A longer write discards its blocks: reading them back would hold the lock too long.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use pcc_cache::segment::{self, Listed, Refusal};
-use pcc_cache::settings::{Scope, Settings};
 use pcc_cache::{Cache, Geometry, Locked};
+use pcc_settings::{Scope, Settings};
 
 use crate::Usage;
 use crate::output::{escape, units, warn};

@@ -20,7 +20,14 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Ok(fs::write(embedded, [])?);
     }
 
-    let sources = ["../cache", "../policy", "../preload", "../trace"];
+    let sources = [
+        "../cache",
+        "../policy",
+        "../preload",
+        "../settings",
+        "../system",
+        "../trace",
+    ];
     for path in sources
         .iter()
         .chain(&["../../Cargo.toml", "../../Cargo.lock"])

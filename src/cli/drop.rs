@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use pcc_cache::segment;
-use pcc_cache::settings::Settings;
+use pcc_settings::Settings;
 
 use crate::access;
 use crate::output::{self, escape};

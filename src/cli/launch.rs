@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use libc::c_int;
 use pcc_cache::Cache;
 use pcc_cache::segment::{self, Refusal};
-use pcc_cache::settings::{Scope, Settings};
+use pcc_settings::{Scope, Settings};
 use rustix::fs::Access;
 use rustix::process::{self, DumpableBehavior};
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 use pcc_cache::Cache;
 use pcc_cache::counters::Count;
 use pcc_cache::segment::Listed;
-use pcc_cache::settings::Settings;
+use pcc_settings::Settings;
 use serde_json::{Value, json};
 
 use crate::output::{self, Table, escape, units};

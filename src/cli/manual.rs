@@ -8,7 +8,7 @@ use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
-use pcc_cache::settings::SETTINGS;
+use pcc_settings::SETTINGS;
 
 /// Print the man page, or a shell's completions
 ///

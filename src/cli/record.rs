@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use clap::ValueHint;
 use foldhash::HashSet;
 use pcc_cache::counters::Count;
-use pcc_cache::settings::{DEFAULT_BLOCK_SIZE, ReportFormat, ReportTo};
+use pcc_settings::{DEFAULT_BLOCK_SIZE, ReportFormat, ReportTo};
 use pcc_trace::native::{Chunk, Record, Way};
 
 use crate::launch::{self, Finished, Launch};

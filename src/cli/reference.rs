@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::{env, fs};
 
 use pcc_cache::counters::{Count, Counters};
-use pcc_cache::settings::SETTINGS;
+use pcc_settings::SETTINGS;
 
 use crate::counters;
 use crate::manual::{self, Outline};

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::ValueHint;
-use pcc_cache::settings::{ReportFormat, ReportTo, Settings};
+use pcc_settings::{ReportFormat, ReportTo, Settings};
 
 use crate::launch::{self, Finished, Launch};
 use crate::output::{escape, warn};

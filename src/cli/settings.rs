@@ -1,4 +1,4 @@
-//! The settings as flags, generated from their one definition in `pcc_cache::settings`.
+//! The settings as flags, generated from their one definition in `pcc_settings`.
 
 use std::collections::BTreeMap;
 use std::env;
@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
-use pcc_cache::settings::{ReportTo, SETTINGS, Setting, Settings};
+use pcc_settings::{ReportTo, SETTINGS, Setting, Settings};
 
 use crate::Usage;
 

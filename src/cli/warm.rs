@@ -62,7 +62,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     }
     let newest = walk.files.iter().map(|(_, stamp)| stamp.ctime_ns).max();
-    let age = pcc_cache::sys::file_time_ns().saturating_sub(newest.unwrap_or(0));
+    let age = pcc_system::clock::file_time_ns().saturating_sub(newest.unwrap_or(0));
     thread::sleep(SETTLING.saturating_sub(Duration::from_nanos(age.max(0) as u64)));
 
     let finished = start_reader(&walk, values)?;

@@ -1,9 +1,9 @@
 //! References and counts wait in the thread, and reach the segment many to a lock.
 
 use pcc_cache::counters::Counters;
-use pcc_cache::sys::Tick;
 use pcc_cache::{Locked, Use};
 use pcc_policy::Class;
+use pcc_system::clock::Tick;
 
 use crate::descriptor::Descriptors;
 use crate::process::Attachment;

@@ -6,8 +6,8 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
-use pcc_cache::settings::{Coherence, MAX_VALUE, ReportTo, SETTINGS, Settings};
-use pcc_cache::sys::syscall;
+use pcc_settings::{Coherence, MAX_VALUE, ReportTo, SETTINGS, Settings};
+use pcc_system::calls::syscall;
 
 use crate::stderr;
 

@@ -11,11 +11,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 use pcc_cache::counters::Bypass;
-use pcc_cache::settings::Settings;
-use pcc_cache::sys::Tick;
-use pcc_cache::text::Text;
-use pcc_cache::{FileHandle, Stamp, glob};
+use pcc_cache::{FileHandle, Stamp};
 use pcc_policy::FileId;
+use pcc_settings::Settings;
+use pcc_settings::glob;
+use pcc_system::clock::Tick;
+use pcc_system::text::Text;
 use rustix::fs::{self, FileType, OFlags, Stat};
 
 use crate::filesystem::Filesystem;
@@ -204,7 +205,7 @@ impl Descriptor {
             } else {
                 stamp.ctime_ns as u64
             };
-            self.id = FileId(pcc_cache::mix(stamp.key.id().0 ^ version));
+            self.id = FileId(pcc_system::hash::mix(stamp.key.id().0 ^ version));
         }
     }
 

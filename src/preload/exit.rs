@@ -4,10 +4,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pcc_cache::counters::{Bypass, Count, Counters};
-use pcc_cache::glob;
-use pcc_cache::settings::{ReportFormat, ReportTo, Settings};
-use pcc_cache::sys::{Cause, Fd};
-use pcc_cache::text::{PathText, Plain, Text};
+use pcc_settings::glob;
+use pcc_settings::{ReportFormat, ReportTo, Settings};
+use pcc_system::calls::{Cause, Fd};
+use pcc_system::text::{PathText, Plain, Text};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 

@@ -4,7 +4,7 @@ use std::os::fd::BorrowedFd;
 
 use once_cell::race::OnceBool;
 use pcc_cache::Stamp;
-use pcc_cache::sys::{MILLISECOND, file_time_ns};
+use pcc_system::clock::{MILLISECOND, file_time_ns};
 
 /// Local filesystems on which every change moves ctime, and a read can wait for writers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,9 +4,9 @@
 use std::ops::Range;
 
 use pcc_cache::counters::Count;
-use pcc_cache::settings::Settings;
-use pcc_cache::sys::Tick;
 use pcc_cache::{FileHandle, Run, Stamp};
+use pcc_settings::Settings;
+use pcc_system::clock::Tick;
 
 use crate::ring::{ENTRIES, Ring};
 use crate::sandbox::{self, Optional};

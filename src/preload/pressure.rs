@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
 use once_cell::race::OnceRef;
-use pcc_cache::memory::{Gauge, Headroom, lasts};
-use pcc_cache::sys::{MILLISECOND, Tick};
 use pcc_cache::{Cache, Run};
+use pcc_system::clock::{MILLISECOND, Tick};
+use pcc_system::memory::{Gauge, Headroom, lasts};
 
 use crate::allocator;
 

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use pcc_cache::counters::{Bypass, Count};
-use pcc_cache::settings::Coherence;
-use pcc_cache::sys::Tick;
 use pcc_cache::{Cache, FileHandle, Guess, Hit, MAX_COPY, Use};
 use pcc_policy::Signature;
+use pcc_settings::Coherence;
+use pcc_system::clock::Tick;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io;
 

@@ -4,10 +4,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pcc_cache::Note;
-use pcc_cache::settings::DEFAULT_BLOCK_SIZE;
-use pcc_cache::sys::{Cause, Fd};
-use pcc_cache::text::{PathText, Plain, Text};
 use pcc_policy::Signature;
+use pcc_settings::DEFAULT_BLOCK_SIZE;
+use pcc_system::calls::{Cause, Fd};
+use pcc_system::text::{PathText, Plain, Text};
 use pcc_trace::native::{self, Chunk, Read, Record, Way};
 use rustix::fs::{OFlags, SeekFrom, seek};
 use rustix::io::Errno;
@@ -119,7 +119,7 @@ impl Context<'_> {
                 .state
                 .recorder
                 .modules
-                .is_new(pcc_cache::mix(frame.module.into()));
+                .is_new(pcc_system::hash::mix(frame.module.into()));
         if cache.is_none() && !is_traced {
             return;
         }

@@ -3,8 +3,8 @@
 use std::fmt::{self, Write};
 
 use pcc_cache::counters::{Buffered, Bypass, Count, Counters};
-use pcc_cache::text::{Bytes, Plain};
 use pcc_policy::Class;
+use pcc_system::text::{Bytes, Plain};
 
 pub struct Report<'a> {
     pub pid: u32,

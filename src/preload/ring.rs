@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use libc::iovec;
-use pcc_cache::sys::{Fd, syscall};
+use pcc_system::calls::{Fd, syscall};
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::io_uring::{
     self as uring, IoringEnterFlags, IoringOp, IoringRegisterOp, IoringSetupFlags, io_uring_cqe,

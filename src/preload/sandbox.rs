@@ -8,8 +8,8 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
 use libc::sock_filter;
-use pcc_cache::settings::{Settings, Syscalls};
-use pcc_cache::sys::syscall;
+use pcc_settings::{Settings, Syscalls};
+use pcc_system::calls::syscall;
 
 use crate::source::SYS_CACHESTAT;
 use crate::{config, exit};

@@ -7,7 +7,7 @@
 
 use std::cell::{Cell, UnsafeCell};
 
-use pcc_cache::sys::syscall;
+use pcc_system::calls::syscall;
 
 const fn bit(signal: i32) -> u64 {
     1 << (signal - 1)

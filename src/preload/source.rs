@@ -15,9 +15,10 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pcc_cache::counters::{Buffered, Bypass};
-use pcc_cache::may_be_locked;
-use pcc_cache::settings::Settings;
-use pcc_cache::sys::{Fd, MILLISECOND, syscall};
+use pcc_settings::Settings;
+use pcc_system::calls::{Fd, syscall};
+use pcc_system::clock::MILLISECOND;
+use pcc_system::locks::may_be_locked;
 use rustix::fs::{self, OFlags, SeekFrom};
 use rustix::mm::{self, MapFlags, ProtFlags};
 

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pcc_cache::Stamp;
-use pcc_cache::sys::timespec;
-use pcc_cache::text::Text;
+use pcc_system::clock::timespec;
+use pcc_system::text::Text;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::descriptor::borrow;

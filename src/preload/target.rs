@@ -4,7 +4,7 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::iovec;
-use pcc_cache::sys::syscall;
+use pcc_system::calls::syscall;
 use rustix::io;
 
 /// The kernel shortens longer reads, or refuses them.

@@ -9,8 +9,9 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize};
 
 use pcc_cache::counters::Counters;
-use pcc_cache::settings::Settings;
-use pcc_cache::sys::{Tick, syscall};
+use pcc_settings::Settings;
+use pcc_system::calls::syscall;
+use pcc_system::clock::Tick;
 
 use crate::batch::Batch;
 use crate::descriptor::Descriptors;

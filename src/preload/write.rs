@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use libc::iovec;
-use pcc_cache::sys::Tick;
 use pcc_cache::{Cache, FileKey};
+use pcc_system::clock::Tick;
 use rustix::fs::{SeekFrom, seek};
 
 use crate::config;

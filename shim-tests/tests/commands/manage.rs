@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 
 use pcc_cache::Cache;
-use pcc_cache::settings::Settings;
+use pcc_settings::Settings;
 use pcc_shim_tests::{BLOCK, PASS, Sandbox, pattern};
 
 use crate::{assert_fails, json, pcc, shell};

@@ -11,10 +11,10 @@ mod spans;
 use std::os::unix::ffi::OsStrExt;
 
 use pcc_policy::{Kind, Signature};
+use pcc_settings::{Settings, Size};
 use tempfile::TempDir;
 
 use crate::counters::Counters;
-use crate::settings::{Settings, Size};
 use crate::word::step;
 use crate::{Cache, FileHandle, FileKey, Hit, MAX_COPY, Member, Obstacle, Run, Span, Stamp, Use};
 

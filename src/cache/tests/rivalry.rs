@@ -1,8 +1,9 @@
 //! What the cgroup's refaults do to the cache's size and to spilling.
 
+use pcc_system::memory::{Headroom, Refaults};
+
 use super::*;
 use crate::counters::Count;
-use crate::memory::{Headroom, Refaults};
 
 const MIB: u64 = 1 << 20;
 

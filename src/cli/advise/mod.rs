@@ -15,14 +15,14 @@ use std::process::{ExitCode, Stdio};
 
 use anyhow::Result;
 use clap::ValueHint;
-use pcc_cache::memory::Gauge;
-use pcc_cache::settings::{MAX_SIZE, MIN_SIZE, Size};
-
-use crate::replay::{Source, TraceFlags};
-use crate::{Usage, executable, output};
+use pcc_settings::{MAX_SIZE, MIN_SIZE, Size};
+use pcc_system::memory::Gauge;
 use portrait::Portrait;
 use study::Study;
 use verdict::Advice;
+
+use crate::replay::{Source, TraceFlags};
+use crate::{Usage, executable, output};
 
 /// Say whether pcc would help a job, and with which size and policy
 ///

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use foldhash::HashMap;
-use pcc_cache::settings::{MAX_SIZE, MIN_SIZE};
 use pcc_policy::{FileId, Kind, Params};
+use pcc_settings::{MAX_SIZE, MIN_SIZE};
 use pcc_trace::Notes;
 
 use crate::replay::{self, Contender, Replay, Source, Survey, slots_in};

@@ -3,10 +3,10 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use pcc_cache::memory::Gauge;
 use pcc_cache::segment::{self, Refusal};
-use pcc_cache::settings::{Scope, Settings};
 use pcc_cache::{Cache, Geometry};
+use pcc_settings::{Scope, Settings};
+use pcc_system::memory::Gauge;
 use rustix::fs::Access;
 
 use super::Finding;
@@ -45,7 +45,7 @@ pub fn folder(settings: &Settings) -> Finding {
         Ok(status) => status,
         Err(error) => {
             return Finding::fail(
-                format!("{name}: {}", pcc_cache::sys::Cause(error)),
+                format!("{name}: {}", pcc_system::calls::Cause(error)),
                 "set PCC_DIR to a folder on tmpfs that you can write to, or PCC_SCOPE=process",
             );
         }

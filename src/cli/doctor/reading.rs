@@ -7,7 +7,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 
 use pcc_cache::counters::{Bypass, Count, Counters};
-use pcc_cache::settings::{Settings, Syscalls};
+use pcc_settings::{Settings, Syscalls};
 use tempfile::NamedTempFile;
 use walkdir::WalkDir;
 

@@ -1,6 +1,6 @@
 //! Numbers as people read and type them.
 
-use pcc_cache::settings::Size;
+use pcc_settings::Size;
 
 /// `512 B`, `1.5 KiB`, `256 MiB`.
 pub fn bytes(count: u64) -> String {

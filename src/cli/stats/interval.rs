@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use pcc_cache::counters::Counters;
-use pcc_cache::settings::Settings;
+use pcc_settings::Settings;
 
 use super::{Args, Stats, json};
 use crate::counters::{self, CLASS_HEADINGS, TRAFFIC_HEADINGS};

@@ -12,13 +12,14 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use files::ResidentFile;
 use pcc_cache::counters::Count;
-use pcc_cache::settings::Settings;
 use pcc_cache::{Cache, Geometry, Snapshot};
+use pcc_settings::Settings;
 
 use crate::settings::CacheFlags;
 use crate::{access, output};
-use files::ResidentFile;
+
 pub use interval::parse_seconds;
 
 /// Show a cache's hits and memory, by partition, program and process

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use anyhow::Result;
-use pcc_cache::settings::Settings;
+use pcc_settings::Settings;
+use terminal::{Event, Terminal};
+use view::{Choices, View};
 
 use crate::settings::CacheFlags;
 use crate::stats::{Stats, parse_seconds};
 use crate::{access, output};
-use terminal::{Event, Terminal};
-use view::{Choices, View};
 
 /// Watch a cache live, by process and partition
 ///

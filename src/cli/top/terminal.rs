@@ -71,7 +71,7 @@ impl Terminal {
         let input = io::stdin();
         let mut sources = vec![PollFd::new(&self.inbox, PollFlags::IN)];
         sources.extend((self.modes.is_some()).then(|| PollFd::new(&input, PollFlags::IN)));
-        let timeout = pcc_cache::sys::timespec(patience);
+        let timeout = pcc_system::clock::timespec(patience);
         if rustix::io::retry_on_intr(|| poll(&mut sources, Some(&timeout)))? == 0 {
             return Ok(Event::Timeout);
         }

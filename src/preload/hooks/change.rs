@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_int, c_uint, c_void};
 use libc::iovec;
 use pcc_cache::Stamp;
 use pcc_cache::counters::{Bypass, Count};
-use pcc_cache::sys::syscall;
+use pcc_system::calls::syscall;
 use pcc_trace::native::Way;
 use rustix::fs::{FileType, Stat};
 

@@ -179,7 +179,7 @@ fn start_up() {
     if crate::config::active().is_some() && crate::process::Process::get().is_some() {
         SINGLE_THREADED.resolve();
         // rustix calls `dlsym` too, when it first reads the clock.
-        pcc_cache::sys::Tick::now();
+        pcc_system::clock::Tick::now();
         crate::thread::watch_thread_exits();
         process::watch();
         stdio::cover();

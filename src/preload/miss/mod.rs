@@ -9,9 +9,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use pcc_cache::counters::Bypass;
-use pcc_cache::settings::Coherence;
-use pcc_cache::sys::{MILLISECOND, Tick, monotonic_ns, sleep};
 use pcc_cache::{Cache, FileHandle, Known, MAX_RUN, Span};
+use pcc_settings::Coherence;
+use pcc_system::clock::{MILLISECOND, Tick, monotonic_ns, sleep};
 
 pub use self::ahead::is_read_ahead_due;
 use crate::descriptor::Descriptor;

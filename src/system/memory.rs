@@ -3,10 +3,11 @@
 //! The kernel cannot reclaim shared memory as it does its page cache, so the cache has to notice
 //! a shortage and give way by itself.
 
-use crate::layout::PAGE;
-use crate::sys::{MILLISECOND, Tick, read_text};
+use crate::PAGE;
+use crate::calls::read_text;
+use crate::clock::{MILLISECOND, Tick};
+use crate::hash::mix;
 use crate::text::Text;
-use crate::word::mix;
 
 type Folder = Text<1024>;
 

@@ -1,10 +1,14 @@
+//! Private to the library and the command: its names may change in any release.
+//!
 //! Every setting, defined once. The flags of `pcc run`, their help and the reference come from here.
+#![deny(unsafe_code)]
+
+pub mod glob;
 
 use std::fmt;
 
 use pcc_policy::{Kind, Params};
-
-use crate::text::Plain;
+use pcc_system::text::Plain;
 
 /// The longest value of any setting, in bytes.
 pub const MAX_VALUE: usize = 3072;
