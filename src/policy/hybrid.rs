@@ -6,62 +6,43 @@
 
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{Additions, FileDetector, Partitions, Record, SignatureDetector};
-use crate::registry::Algorithm;
-use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
+use crate::partitioned::{Additions, FileDetector, Partitions, Placement};
+use crate::pcc::{Pcc, SecondOpinion};
+use crate::sizing::Sizing;
+use crate::units::{Class, Reference};
 
 /// The part of the budget that the signature detector leaves for sequences.
 const SEQUENCES_PERCENT: usize = 18;
 
-pub(crate) struct Hybrid<'a> {
-    by_signature: SignatureDetector<'a>,
-    by_file: FileDetector<'a>,
-    partitions: Partitions<'a>,
-}
+pub(crate) type Hybrid<'a> = Pcc<'a, ByFile<'a>>;
 
-/// How many queues the signatures have, and the sequences.
-fn queues(config: &Config) -> (usize, usize) {
-    (
-        SignatureDetector::queues(config),
-        FileDetector::queues(config, SEQUENCES_PERCENT),
-    )
-}
+pub(crate) struct ByFile<'a>(FileDetector<'a>);
 
-impl<'a> Algorithm<'a> for Hybrid<'a> {
-    type Record = Record;
-    const USES_SIGNATURES: bool = true;
-
-    fn table_bytes(config: &Config) -> usize {
-        let (signatures, sequences) = queues(config);
-        SignatureDetector::bytes(config)
-            + FileDetector::bytes(config, sequences)
-            + Partitions::bytes(config, signatures + sequences)
+impl<'a> SecondOpinion<'a> for ByFile<'a> {
+    fn additions(_: &Sizing) -> Additions {
+        Additions::Ageing
     }
 
-    fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
-        let (signatures, sequences) = queues(config);
-        Ok(Hybrid {
-            by_signature: SignatureDetector::open(config, &mut tables, false)?,
-            by_file: FileDetector::open(config, &mut tables, signatures, sequences)?,
-            partitions: Partitions::open(
-                config,
-                &mut tables,
-                records,
-                signatures + sequences,
-                Additions::Ageing,
-            )?,
-        })
+    fn queues(sizing: &Sizing) -> usize {
+        FileDetector::queues(sizing, SEQUENCES_PERCENT)
     }
 
-    fn reference(&mut self, slot: Slot, reference: &Reference) -> Checked<Class> {
-        let key = BlockKey::of(reference.file, reference.block);
-        let found = self.partitions.begin(slot, reference.process)?;
-        let (by_signature, mut placement) =
-            self.by_signature
-                .classify(reference.signature, key, &found, &mut self.partitions)?;
-        let (by_file, sequence) = self
-            .by_file
-            .classify(reference, key, &mut self.partitions)?;
+    fn bytes(sizing: &Sizing) -> usize {
+        FileDetector::bytes(sizing, Self::queues(sizing))
+    }
+
+    fn open(sizing: &Sizing, tables: &mut Carver<'a>, first_queue: usize) -> Checked<Self> {
+        FileDetector::open(sizing, tables, first_queue, Self::queues(sizing)).map(ByFile)
+    }
+
+    fn revise(
+        &mut self,
+        reference: &Reference,
+        key: BlockKey,
+        (by_signature, mut placement): (Class, Placement),
+        partitions: &mut Partitions,
+    ) -> Checked<(Class, Placement)> {
+        let (by_file, sequence) = self.0.classify(reference, key, partitions)?;
         let class = match (by_file, by_signature) {
             (Class::Looping, _) | (_, Class::Looping) => Class::Looping,
             (Class::Sequential, Class::Sequential) => Class::Sequential,
@@ -72,37 +53,6 @@ impl<'a> Algorithm<'a> for Hybrid<'a> {
             placement.queue = queue;
         }
         placement.in_other = class == Class::Other;
-        self.partitions.place(slot, key, placement)?;
-        Ok(class)
-    }
-
-    fn evict(&mut self) -> Checked<Option<Slot>> {
-        let Some((slot, record)) = self.partitions.evict()? else {
-            return Ok(None);
-        };
-        self.by_signature.note_departure(&record)?;
-        Ok(Some(slot))
-    }
-
-    fn remove(&mut self, slot: Slot) -> Checked<()> {
-        let released = self.partitions.release(slot)?;
-        released.map_or(Ok(()), |record| self.by_signature.note_departure(&record))
-    }
-
-    fn validate(&self) -> Checked<u32> {
-        self.partitions.validate()
-    }
-
-    fn partition_sizes(&self) -> [u32; 3] {
-        self.partitions.sizes()
-    }
-
-    fn signatures(&self, each: &mut dyn FnMut(SignatureInfo)) {
-        self.by_signature.signatures(each);
-    }
-
-    fn teach(&mut self, signature: Signature, learned: &Learned) -> Checked<()> {
-        self.by_signature
-            .teach(signature, learned, &mut self.partitions)
+        Ok((class, placement))
     }
 }

@@ -1,5 +1,8 @@
 //! Which block goes. Safe Rust over lent memory, with no I/O.
 
+#![forbid(unsafe_code)]
+
+mod algorithm;
 #[cfg(feature = "baselines")]
 pub mod baselines;
 mod config;
@@ -12,18 +15,21 @@ mod lru;
 mod math;
 mod memory;
 mod partitioned;
-mod patience;
 mod pcc;
+mod policy;
 mod registry;
+mod reuse_horizon;
 mod samples;
 mod sites;
+mod sizing;
 mod ubm;
 mod units;
-
 mod vec_cache;
 
-pub use config::{Config, Params};
+pub use config::Config;
 pub use memory::Damaged;
-pub use registry::{Kind, Policy};
+pub use policy::Policy;
+pub use registry::Kind;
+pub use sizing::Params;
 pub use units::*;
 pub use vec_cache::{Access, VecCache};

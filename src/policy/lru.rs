@@ -2,10 +2,11 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::algorithm::Algorithm;
 use crate::list::{Links, List, node};
 use crate::memory::{At, Carver, Checked, ensure};
-use crate::registry::Algorithm;
-use crate::{Class, Config, Reference, Slot};
+use crate::sizing::Sizing;
+use crate::units::{Class, Reference, Slot};
 
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -23,11 +24,11 @@ pub(crate) struct Lru<'a> {
 impl<'a> Algorithm<'a> for Lru<'a> {
     type Record = Record;
 
-    fn table_bytes(_: &Config) -> usize {
+    fn table_bytes(_: &Sizing) -> usize {
         size_of::<List>()
     }
 
-    fn open(_: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
+    fn open(_: &Sizing, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
         Ok(Lru {
             list: tables.one()?,
             records,

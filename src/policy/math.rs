@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{BlockNo, FileId};
+use crate::units::{BlockNo, FileId};
 
 /// A moment, counted in references. It wraps, so only differences mean anything: a block
 /// left alone for 2^32 references looks young once more, and then ages again.

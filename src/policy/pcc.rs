@@ -2,47 +2,103 @@
 //!
 //! Gniady, Butt and Hu, "Program-Counter-Based Pattern Classification in Buffer Caching", OSDI 2004.
 
+use crate::algorithm::Algorithm;
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{Additions, Partitions, Record, SignatureDetector};
-use crate::registry::Algorithm;
-use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
+use crate::partitioned::{Additions, Partitions, Placement, Record, SignatureDetector};
+use crate::sizing::Sizing;
+use crate::units::{Class, Learned, Reference, Signature, SignatureInfo, Slot};
 
-pub(crate) struct Pcc<'a> {
-    by_signature: SignatureDetector<'a>,
-    partitions: Partitions<'a>,
+/// A detector that is asked after the signature's, and has the last word.
+pub(crate) trait SecondOpinion<'a>: Sized {
+    fn additions(sizing: &Sizing) -> Additions;
+    /// How many queues it needs besides the signatures'.
+    fn queues(sizing: &Sizing) -> usize;
+    fn bytes(sizing: &Sizing) -> usize;
+    fn open(sizing: &Sizing, tables: &mut Carver<'a>, first_queue: usize) -> Checked<Self>;
+    fn revise(
+        &mut self,
+        reference: &Reference,
+        key: BlockKey,
+        verdict: (Class, Placement),
+        partitions: &mut Partitions,
+    ) -> Checked<(Class, Placement)>;
 }
 
-impl<'a> Algorithm<'a> for Pcc<'a> {
-    type Record = Record;
-    const USES_SIGNATURES: bool = true;
+/// `pcc` itself asks nobody else.
+impl SecondOpinion<'_> for () {
+    fn additions(sizing: &Sizing) -> Additions {
+        match sizing.params.guard {
+            0 => Additions::None,
+            _ => Additions::Guard,
+        }
+    }
 
-    fn table_bytes(config: &Config) -> usize {
-        SignatureDetector::bytes(config)
-            + Partitions::bytes(config, SignatureDetector::queues(config))
+    fn queues(_: &Sizing) -> usize {
+        0
+    }
+
+    fn bytes(_: &Sizing) -> usize {
+        0
+    }
+
+    fn open(_: &Sizing, _: &mut Carver, _: usize) -> Checked<()> {
+        Ok(())
     }
 
     #[inline]
-    fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
-        let (queues, guarded) = (SignatureDetector::queues(config), config.params.guard != 0);
-        let additions = if guarded {
-            Additions::Guard
-        } else {
-            Additions::None
-        };
+    fn revise(
+        &mut self,
+        _: &Reference,
+        _: BlockKey,
+        verdict: (Class, Placement),
+        _: &mut Partitions,
+    ) -> Checked<(Class, Placement)> {
+        Ok(verdict)
+    }
+}
+
+pub(crate) struct Pcc<'a, S = ()> {
+    by_signature: SignatureDetector<'a>,
+    second_opinion: S,
+    partitions: Partitions<'a>,
+}
+
+impl<'a, S: SecondOpinion<'a>> Algorithm<'a> for Pcc<'a, S> {
+    type Record = Record;
+    const USES_SIGNATURES: bool = true;
+
+    fn table_bytes(sizing: &Sizing) -> usize {
+        let queues = SignatureDetector::queues(sizing) + S::queues(sizing);
+        SignatureDetector::bytes(sizing) + S::bytes(sizing) + Partitions::bytes(sizing, queues)
+    }
+
+    #[inline]
+    fn open(sizing: &Sizing, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
+        let (signatures, additions) = (SignatureDetector::queues(sizing), S::additions(sizing));
+        let queues = signatures + S::queues(sizing);
         Ok(Pcc {
-            by_signature: SignatureDetector::open(config, &mut tables, guarded)?,
-            partitions: Partitions::open(config, &mut tables, records, queues, additions)?,
+            by_signature: SignatureDetector::open(
+                sizing,
+                &mut tables,
+                additions == Additions::Guard,
+            )?,
+            second_opinion: S::open(sizing, &mut tables, signatures)?,
+            partitions: Partitions::open(sizing, &mut tables, records, queues, additions)?,
         })
     }
 
     fn reference(&mut self, slot: Slot, reference: &Reference) -> Checked<Class> {
         let key = BlockKey::of(reference.file, reference.block);
-        let found = self.partitions.begin(slot, reference.process)?;
-        let (class, placement) =
-            self.by_signature
-                .classify(reference.signature, key, &found, &mut self.partitions)?;
-        self.partitions.place(slot, key, placement)?;
+        let partitions = &mut self.partitions;
+        let found = partitions.begin(slot, reference.process)?;
+        let verdict = self
+            .by_signature
+            .classify(reference.signature, key, &found, partitions)?;
+        let (class, placement) = self
+            .second_opinion
+            .revise(reference, key, verdict, partitions)?;
+        partitions.place(slot, key, placement)?;
         Ok(class)
     }
 

@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::directory::{Directory, Entry};
 use crate::math::{Tick, average};
 use crate::memory::{At, Carver, Checked};
-use crate::{Class, Learned, Signature, SignatureInfo};
+use crate::units::{Class, Learned, Signature, SignatureInfo};
 
 /// The unit of `Site::early_share`.
 const WHOLE: u32 = 1 << 16;

@@ -3,11 +3,12 @@
 //! Kim et al., "A Low-Overhead High-Performance Unified Buffer Management Scheme that Exploits
 //! Sequential and Looping References", OSDI 2000.
 
+use crate::algorithm::Algorithm;
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
 use crate::partitioned::{Additions, FileDetector, Partitions, Placement, Record};
-use crate::registry::Algorithm;
-use crate::{Class, Config, Reference, Slot};
+use crate::sizing::Sizing;
+use crate::units::{Class, Reference, Slot};
 
 /// The part of the budget that the ghosts and runs leave for sequences.
 const SEQUENCES_PERCENT: usize = 72;
@@ -20,26 +21,26 @@ pub(crate) struct Ubm<'a> {
     partitions: Partitions<'a>,
 }
 
-fn sequences(config: &Config) -> usize {
-    FileDetector::queues(config, SEQUENCES_PERCENT)
+fn sequences(sizing: &Sizing) -> usize {
+    FileDetector::queues(sizing, SEQUENCES_PERCENT)
 }
 
 impl<'a> Algorithm<'a> for Ubm<'a> {
     type Record = Record;
 
-    fn table_bytes(config: &Config) -> usize {
-        FileDetector::bytes(config, sequences(config))
-            + Partitions::bytes(config, 1 + sequences(config))
+    fn table_bytes(sizing: &Sizing) -> usize {
+        FileDetector::bytes(sizing, sequences(sizing))
+            + Partitions::bytes(sizing, 1 + sequences(sizing))
     }
 
-    fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
+    fn open(sizing: &Sizing, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
         Ok(Ubm {
-            by_file: FileDetector::open(config, &mut tables, 1, sequences(config))?,
+            by_file: FileDetector::open(sizing, &mut tables, 1, sequences(sizing))?,
             partitions: Partitions::open(
-                config,
+                sizing,
                 &mut tables,
                 records,
-                1 + sequences(config),
+                1 + sequences(sizing),
                 Additions::Ageing,
             )?,
         })

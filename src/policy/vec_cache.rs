@@ -2,8 +2,11 @@
 
 use bytemuck::cast_slice_mut;
 
+use crate::config::Config;
 use crate::list::Link;
-use crate::{BlockNo, Class, Config, Damaged, FileId, Policy, Reference, Slot};
+use crate::memory::Damaged;
+use crate::policy::Policy;
+use crate::units::{BlockNo, Class, FileId, Reference, Slot};
 
 /// What became of one reference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! ARC, by Megiddo and Modha (FAST 2003). The target size is a real number, as in the paper.
 
-use super::{Baseline, BlockName, Queue};
+use super::baseline::{Baseline, BlockName, Queue};
 
 #[derive(Default)]
 pub struct Arc {

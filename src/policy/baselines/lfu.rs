@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::{Baseline, BlockName};
+use super::baseline::{Baseline, BlockName};
 
 /// Uses, then the time of the last one.
 type Rank = (u64, u64);

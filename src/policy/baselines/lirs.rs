@@ -2,7 +2,7 @@
 
 use hashlink::LinkedHashMap;
 
-use super::{Baseline, BlockName, Queue};
+use super::baseline::{Baseline, BlockName, Queue};
 
 /// The paper's stack is unbounded. Ours keeps this many ghosts for each block of the cache.
 const GHOSTS_PER_BLOCK: usize = 16;

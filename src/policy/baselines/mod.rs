@@ -1,26 +1,15 @@
 //! Policies to compare with. They run only in the simulator, so they may use the heap.
 
 mod arc;
+mod baseline;
 mod lfu;
 mod lirs;
 mod mru;
 mod opt;
 mod two_q;
 
+pub use baseline::{Baseline, BlockName};
 pub use opt::{Future, Opt};
-
-use crate::{BlockNo, FileId};
-
-pub type BlockName = (FileId, BlockNo);
-
-/// Blocks from the oldest at the front to the newest at the back.
-type Queue = hashlink::LinkedHashSet<BlockName>;
-
-/// A cache that sees one reference at a time. `opt` sees the future, and is apart.
-pub trait Baseline: Send {
-    /// Whether the block was cached. It is afterwards.
-    fn access(&mut self, block: BlockName) -> bool;
-}
 
 /// Makes an empty cache of so many blocks, at least one.
 pub type Constructor = fn(usize) -> Box<dyn Baseline>;

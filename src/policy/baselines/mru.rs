@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{Baseline, BlockName};
+use super::baseline::{Baseline, BlockName};
 
 pub struct Mru {
     capacity: usize,

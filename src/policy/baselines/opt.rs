@@ -4,7 +4,7 @@ use std::collections::BinaryHeap;
 
 use foldhash::HashMap;
 
-use super::BlockName;
+use super::baseline::BlockName;
 
 const NEVER: u32 = u32::MAX;
 

@@ -1,6 +1,6 @@
 //! The full 2Q of Johnson and Shasha (VLDB 1994), with Kin a quarter and Kout half of the cache.
 
-use super::{Baseline, BlockName, Queue};
+use super::baseline::{Baseline, BlockName, Queue};
 
 #[derive(Default)]
 pub struct TwoQ {

@@ -12,14 +12,15 @@ mod detect;
 use bytemuck::{Pod, Zeroable};
 
 use self::detect::{Observation, Pattern, detect};
+use crate::algorithm::Algorithm;
 use crate::directory::Directory;
 use crate::list::{Links, List, node};
 use crate::math::{BlockKey, Tick};
 use crate::memory::{At, Carver, Checked, ensure};
-use crate::patience::Patience;
-use crate::registry::Algorithm;
+use crate::reuse_horizon::ReuseHorizon;
 use crate::samples::{Sample, Samples};
-use crate::{BlockNo, Class, Config, Reference, Slot};
+use crate::sizing::Sizing;
+use crate::units::{BlockNo, Class, Reference, Slot};
 
 const FREQUENCY_LEVELS: usize = 6;
 /// A process whose first references are this many consecutive blocks is sequential at once.
@@ -106,7 +107,7 @@ impl Manager {
 #[derive(Clone, Copy, Pod, Zeroable)]
 struct Header {
     now: Tick,
-    patience: Patience,
+    horizon: ReuseHorizon,
 }
 
 /// How many entries each table has.
@@ -118,15 +119,15 @@ struct Shape {
 }
 
 impl Shape {
-    fn of(config: &Config) -> Shape {
-        let room = config.entries(40, size_of::<Observation>());
-        let wanted = (config.params.dear_period as usize).clamp(2, MOST_OBSERVATIONS);
+    fn of(sizing: &Sizing) -> Shape {
+        let room = sizing.entries(40, size_of::<Observation>());
+        let wanted = (sizing.params.dear_period as usize).clamp(2, MOST_OBSERVATIONS);
         let managers = Directory::capacity((room / wanted).min(MOST_MANAGERS));
         Shape {
             managers,
             observations: wanted.min(room / managers).max(2),
             history: Samples::<Past>::capacity(
-                config.entries(45, size_of::<Past>()).min(MOST_HISTORY),
+                sizing.entries(45, size_of::<Past>()).min(MOST_HISTORY),
             ),
         }
     }
@@ -139,22 +140,22 @@ pub(crate) struct Dear<'a> {
     observations: &'a mut [Observation],
     history: Samples<'a, Past>,
     records: &'a mut [Record],
-    config: Config,
+    sizing: Sizing,
 }
 
 impl<'a> Algorithm<'a> for Dear<'a> {
     type Record = Record;
 
-    fn table_bytes(config: &Config) -> usize {
-        let shape = Shape::of(config);
+    fn table_bytes(sizing: &Sizing) -> usize {
+        let shape = Shape::of(sizing);
         let manager_bytes = Directory::ENTRY_BYTES
             + size_of::<Manager>()
             + shape.observations * size_of::<Observation>();
         size_of::<Header>() + shape.managers * manager_bytes + shape.history * size_of::<Past>()
     }
 
-    fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
-        let shape = Shape::of(config);
+    fn open(sizing: &Sizing, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
+        let shape = Shape::of(sizing);
         Ok(Dear {
             directory: Directory::open(&mut tables, shape.managers)?,
             header: tables.one()?,
@@ -162,7 +163,7 @@ impl<'a> Algorithm<'a> for Dear<'a> {
             observations: tables.many(shape.managers * shape.observations)?,
             history: Samples::open(&mut tables, shape.history)?,
             records,
-            config: *config,
+            sizing: *sizing,
         })
     }
 
@@ -217,10 +218,10 @@ impl<'a> Algorithm<'a> for Dear<'a> {
         let Some(((age, oldest), owner)) = oldest_of_each.max_by_key(|&(oldest, _)| oldest) else {
             return Ok(None);
         };
-        let patience = self.header.patience.limit(now, self.config.slots);
+        let horizon = self.header.horizon.limit(now, self.sizing.slots);
         // MRU would keep for ever the blocks of a process that has ended, or of a loop that has.
-        let is_stale = age > patience
-            && (now.since(owner.last_used) > patience || owner.pattern() == Pattern::Looping);
+        let is_stale = age > horizon
+            && (now.since(owner.last_used) > horizon || owner.pattern() == Pattern::Looping);
         let victim = if is_stale {
             Some(oldest)
         } else {
@@ -295,15 +296,15 @@ impl Dear<'_> {
         let capacity = self.observations.len() / self.managers.len();
         let manager = self.managers.at_mut(index)?;
         let observations = &mut self.observations[index as usize * capacity..][..capacity];
-        let period = self.config.params.dear_period.max(1);
+        let period = self.sizing.params.dear_period.max(1);
         let stride = period.div_ceil(capacity as u32);
         let position = manager.period_references;
         manager.period_references = position.saturating_add(1);
 
         if let Some(past) = past {
             self.header
-                .patience
-                .note_reuse(now.since(past.last_used), now, self.config.slots);
+                .horizon
+                .note_reuse(now.since(past.last_used), now, self.sizing.slots);
             let is_first_in_period = now.since(past.last_used) > now.since(manager.period_start);
             if is_first_in_period
                 && position.is_multiple_of(stride)
@@ -328,7 +329,7 @@ impl Dear<'_> {
         }
         if manager.period_references >= period {
             let observed = &mut observations[..capacity.min(manager.observed as usize)];
-            let sublists = (self.config.params.dear_sublists as usize).clamp(2, capacity);
+            let sublists = (self.sizing.params.dear_sublists as usize).clamp(2, capacity);
             manager.pattern = detect(observed, sublists) as u32;
             // The next period starts with the next reference.
             manager.period_start = Tick(now.0.wrapping_add(1));

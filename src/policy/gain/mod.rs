@@ -17,12 +17,13 @@ use bytemuck::{Pod, Zeroable};
 use self::model::{Habit, Model};
 use self::shortlist::{Candidate, Shortlist};
 use self::survival::BUCKETS;
+use crate::algorithm::Algorithm;
 use crate::math::{BlockKey, Tick, scale};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};
-use crate::registry::Algorithm;
 use crate::samples::{Sample, Samples};
 use crate::sites::{Rules, Site, Sites};
-use crate::{Class, Config, Learned, Reference, Signature, SignatureInfo, Slot};
+use crate::sizing::Sizing;
+use crate::units::{Class, Learned, Reference, Signature, SignatureInfo, Slot};
 
 /// A slot is only worth something while others want it, so a miss ages the cache more than a
 /// hit, which takes one tick.
@@ -106,22 +107,22 @@ struct Shape {
 
 impl Shape {
     #[inline]
-    fn of(config: &Config) -> Shape {
+    fn of(sizing: &Sizing) -> Shape {
         Shape {
-            sites: Sites::capacity(config.entries(9, Sites::ENTRY_BYTES)),
-            group_sets: config.entries(25, Model::SET_BYTES).clamp(1, 256),
+            sites: Sites::capacity(sizing.entries(9, Sites::ENTRY_BYTES)),
+            group_sets: sizing.entries(25, Model::SET_BYTES).clamp(1, 256),
             samples: Samples::<Followed>::capacity(
-                config.entries(35, size_of::<Followed>()).min(32_768),
+                sizing.entries(35, size_of::<Followed>()).min(32_768),
             ),
-            candidates: 1 << (config.slots / 16).clamp(32, 1024).ilog2(),
+            candidates: 1 << (sizing.slots / 16).clamp(32, 1024).ilog2(),
         }
     }
 
     /// The samples span at least twice the cache. A large cache learns enough from fewer.
     #[inline]
-    fn sampling_period(&self, config: &Config) -> u32 {
-        let to_span = config.slots.saturating_mul(2) / self.samples as u32;
-        to_span.max((config.slots / 2048).clamp(1, 32))
+    fn sampling_period(&self, sizing: &Sizing) -> u32 {
+        let to_span = sizing.slots.saturating_mul(2) / self.samples as u32;
+        to_span.max((sizing.slots / 2048).clamp(1, 32))
     }
 }
 
@@ -140,8 +141,8 @@ impl<'a> Algorithm<'a> for Gain<'a> {
     type Record = Record;
     const USES_SIGNATURES: bool = true;
 
-    fn table_bytes(config: &Config) -> usize {
-        let shape = Shape::of(config);
+    fn table_bytes(sizing: &Sizing) -> usize {
+        let shape = Shape::of(sizing);
         shape.sites * Sites::ENTRY_BYTES
             + size_of::<Header>()
             + Model::bytes(shape.group_sets)
@@ -151,12 +152,12 @@ impl<'a> Algorithm<'a> for Gain<'a> {
     }
 
     #[inline]
-    fn open(config: &Config, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
-        let shape = Shape::of(config);
+    fn open(sizing: &Sizing, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
+        let shape = Shape::of(sizing);
         let rules = Rules {
-            threshold: config.params.threshold,
-            sampling_period: shape.sampling_period(config),
-            slots: config.slots,
+            threshold: sizing.params.threshold,
+            sampling_period: shape.sampling_period(sizing),
+            slots: sizing.slots,
             guarded: true,
         };
         Ok(Gain {
@@ -165,7 +166,7 @@ impl<'a> Algorithm<'a> for Gain<'a> {
             model: Model::open(
                 &mut tables,
                 shape.group_sets,
-                config.slots.saturating_mul(MISS_TICKS),
+                sizing.slots.saturating_mul(MISS_TICKS),
             )?,
             samples: Samples::open(&mut tables, shape.samples)?,
             recent: tables.many(shape.candidates)?,

@@ -10,8 +10,8 @@ use bytemuck::{Pod, Zeroable};
 
 use super::survival::{BUCKETS, GainRank, Lifetable, TURNOVER, blur, bucket, rank_gains};
 use crate::math::{Tick, mix, scale};
-use crate::patience::Patience;
-use crate::{ProcessId, Signature};
+use crate::reuse_horizon::ReuseHorizon;
+use crate::units::{ProcessId, Signature};
 
 use crate::memory::{At, Carver, Checked};
 
@@ -72,7 +72,7 @@ struct Set {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 struct Activity {
-    patience: Patience,
+    horizon: ReuseHorizon,
     process: u32,
 }
 
@@ -187,7 +187,7 @@ impl<'a> Model<'a> {
     }
 
     pub fn note_reuse(&mut self, time: u32, now: Tick) {
-        self.activity.patience.note_reuse(time, now, self.turnover);
+        self.activity.horizon.note_reuse(time, now, self.turnover);
     }
 
     /// A sample of the group has lived through `buckets`.
@@ -269,8 +269,8 @@ impl<'a> Model<'a> {
     /// another process has taken over. Its own history cannot show that its job has ended.
     fn is_left_behind(&self, row: u32, now: Tick) -> Checked<bool> {
         let history = self.histories.at(row)?;
-        let patience = self.activity.patience.limit(now, self.turnover);
-        Ok(now.since(history.last_sampled) > patience
+        let horizon = self.activity.horizon.limit(now, self.turnover);
+        Ok(now.since(history.last_sampled) > horizon
             && history.last_process != self.activity.process)
     }
 

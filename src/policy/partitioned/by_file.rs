@@ -6,12 +6,13 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Partitions;
+use super::partitions::Partitions;
 use super::queues::Outlook;
 use crate::directory::Directory;
 use crate::math::{BlockKey, Tick, average, scale};
 use crate::memory::{At, Carver, Checked};
-use crate::{BlockNo, Class, Config, Reference};
+use crate::sizing::Sizing;
+use crate::units::{BlockNo, Class, Reference};
 
 const MOST_SEQUENCES: usize = 32_768;
 const MOST_RUNS: usize = 1024;
@@ -47,24 +48,24 @@ pub(crate) struct FileDetector<'a> {
 
 impl<'a> FileDetector<'a> {
     /// The sequences that fit in `percent` of the budget. Each has a queue.
-    pub fn queues(config: &Config, percent: usize) -> usize {
+    pub fn queues(sizing: &Sizing, percent: usize) -> usize {
         let entry_bytes = Directory::ENTRY_BYTES + size_of::<Sequence>() + Partitions::QUEUE_BYTES;
-        Directory::capacity(config.entries(percent, entry_bytes).min(MOST_SEQUENCES))
+        Directory::capacity(sizing.entries(percent, entry_bytes).min(MOST_SEQUENCES))
     }
 
-    fn run_sets(config: &Config) -> usize {
-        (config.entries(4, size_of::<Run>()).min(MOST_RUNS) / RUN_WAYS).max(1)
+    fn run_sets(sizing: &Sizing) -> usize {
+        (sizing.entries(4, size_of::<Run>()).min(MOST_RUNS) / RUN_WAYS).max(1)
     }
 
-    pub fn bytes(config: &Config, queues: usize) -> usize {
+    pub fn bytes(sizing: &Sizing, queues: usize) -> usize {
         queues * (Directory::ENTRY_BYTES + size_of::<Sequence>())
-            + Self::run_sets(config) * size_of::<[Run; RUN_WAYS]>()
+            + Self::run_sets(sizing) * size_of::<[Run; RUN_WAYS]>()
     }
 
     /// Its queues are the `queues` from `first_queue` on.
     #[inline]
     pub fn open(
-        config: &Config,
+        sizing: &Sizing,
         tables: &mut Carver<'a>,
         first_queue: usize,
         queues: usize,
@@ -72,8 +73,8 @@ impl<'a> FileDetector<'a> {
         Ok(FileDetector {
             directory: Directory::open(tables, queues)?,
             sequences: tables.many(queues)?,
-            runs: tables.many(Self::run_sets(config))?,
-            sequence_length: config.params.sequence_length.max(1),
+            runs: tables.many(Self::run_sets(sizing))?,
+            sequence_length: sizing.params.sequence_length.max(1),
             first_queue: first_queue as u32,
         })
     }

@@ -7,14 +7,15 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::partitions::PROBATION_PARTS;
+use super::partitions::{PROBATION_PARTS, Partitions, Placement};
 use super::queues::Outlook;
-use super::{Partitions, Placement, Record};
+use super::record::Record;
 use crate::math::{BlockKey, Tick, average};
 use crate::memory::{At, Carver, Checked};
 use crate::samples::{Sample, Samples};
 use crate::sites::{Rules, Site, Sites};
-use crate::{Class, Config, Learned, Signature, SignatureInfo};
+use crate::sizing::Sizing;
+use crate::units::{Class, Learned, Signature, SignatureInfo};
 
 /// An entry of the paper's block table.
 #[repr(C)]
@@ -55,35 +56,35 @@ const SITE_BYTES: usize = Sites::ENTRY_BYTES + size_of::<LateReuses>();
 
 impl<'a> SignatureDetector<'a> {
     /// The table's entries. Each has the queue of the same index.
-    pub fn queues(config: &Config) -> usize {
-        Sites::capacity(config.entries(30, SITE_BYTES + Partitions::QUEUE_BYTES))
+    pub fn queues(sizing: &Sizing) -> usize {
+        Sites::capacity(sizing.entries(30, SITE_BYTES + Partitions::QUEUE_BYTES))
     }
 
     /// Enough to follow a loop of some sixteen times the cache, where the budget allows.
-    fn samples(config: &Config) -> usize {
+    fn samples(sizing: &Sizing) -> usize {
         let wanted =
-            (config.slots as usize * 16 / config.params.sampling_period.max(1) as usize).max(1024);
-        Samples::<BlockSample>::capacity(wanted.min(config.entries(25, size_of::<BlockSample>())))
+            (sizing.slots as usize * 16 / sizing.params.sampling_period.max(1) as usize).max(1024);
+        Samples::<BlockSample>::capacity(wanted.min(sizing.entries(25, size_of::<BlockSample>())))
     }
 
-    pub fn bytes(config: &Config) -> usize {
-        Self::queues(config) * SITE_BYTES + Self::samples(config) * size_of::<BlockSample>()
+    pub fn bytes(sizing: &Sizing) -> usize {
+        Self::queues(sizing) * SITE_BYTES + Self::samples(sizing) * size_of::<BlockSample>()
     }
 
     #[inline]
-    pub fn open(config: &Config, tables: &mut Carver<'a>, guarded: bool) -> Checked<Self> {
+    pub fn open(sizing: &Sizing, tables: &mut Carver<'a>, guarded: bool) -> Checked<Self> {
         // The guard must judge a signature before it has filled even a tiny cache.
-        let longest_gap = if guarded { config.slots / 64 } else { u32::MAX };
+        let longest_gap = if guarded { sizing.slots / 64 } else { u32::MAX };
         let rules = Rules {
-            threshold: config.params.threshold,
-            sampling_period: config.params.sampling_period.min(longest_gap).max(1),
-            slots: config.slots,
+            threshold: sizing.params.threshold,
+            sampling_period: sizing.params.sampling_period.min(longest_gap).max(1),
+            slots: sizing.slots,
             guarded,
         };
         Ok(SignatureDetector {
-            sites: Sites::open(tables, Self::queues(config), rules)?,
-            late: tables.many(Self::queues(config))?,
-            samples: Samples::open(tables, Self::samples(config))?,
+            sites: Sites::open(tables, Self::queues(sizing), rules)?,
+            late: tables.many(Self::queues(sizing))?,
+            samples: Samples::open(tables, Self::samples(sizing))?,
         })
     }
 

@@ -7,9 +7,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Config;
 use crate::math::{BlockKey, log2, scale};
 use crate::memory::{At, Carver, Checked};
+use crate::sizing::Sizing;
 
 /// The name of a block that has left the partition.
 #[repr(C)]
@@ -40,28 +40,28 @@ pub(super) struct Ghosts<'a> {
 }
 
 impl<'a> Ghosts<'a> {
-    fn reach(config: &Config) -> u32 {
-        (config.slots / 4).max(4)
+    fn reach(sizing: &Sizing) -> u32 {
+        (sizing.slots / 4).max(4)
     }
 
     /// Ghosts overwrite each other on a collision, so each gets several places.
-    fn capacity(config: &Config) -> usize {
-        (Self::reach(config) as usize * 4)
-            .min(config.entries(15, size_of::<Ghost>()))
+    fn capacity(sizing: &Sizing) -> usize {
+        (Self::reach(sizing) as usize * 4)
+            .min(sizing.entries(15, size_of::<Ghost>()))
             .max(1)
     }
 
-    pub fn bytes(config: &Config) -> usize {
-        size_of::<Counts>() + Self::capacity(config) * size_of::<Ghost>()
+    pub fn bytes(sizing: &Sizing) -> usize {
+        size_of::<Counts>() + Self::capacity(sizing) * size_of::<Ghost>()
     }
 
     #[inline]
-    pub fn open(config: &Config, tables: &mut Carver<'a>) -> Checked<Self> {
+    pub fn open(sizing: &Sizing, tables: &mut Carver<'a>) -> Checked<Self> {
         Ok(Ghosts {
             counts: tables.one()?,
-            ghosts: tables.many(Self::capacity(config))?,
-            reach: Self::reach(config),
-            memory: config.slots.saturating_mul(16).max(1024),
+            ghosts: tables.many(Self::capacity(sizing))?,
+            reach: Self::reach(sizing),
+            memory: sizing.slots.saturating_mul(16).max(1024),
         })
     }
 

@@ -5,7 +5,9 @@ mod by_signature;
 mod ghosts;
 mod partitions;
 mod queues;
+mod record;
 
 pub(crate) use by_file::FileDetector;
 pub(crate) use by_signature::SignatureDetector;
-pub(crate) use partitions::{Additions, Partitions, Placement, Record};
+pub(crate) use partitions::{Additions, Partitions, Placement};
+pub(crate) use record::Record;

@@ -10,57 +10,20 @@ use bytemuck::{Pod, Zeroable};
 
 use super::ghosts::Ghosts;
 use super::queues::{Outlook, Queue, Queues};
-use crate::list::{Links, List, node};
+use super::record::{IN_OTHER, Record, SAMPLED, TRACKED};
+use crate::list::{Links, List};
 use crate::math::{BlockKey, Tick, mix, scale};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};
-use crate::patience::Patience;
-use crate::{Config, ProcessId, Slot};
-
-#[repr(C)]
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
-pub(crate) struct Record {
-    links: Links,
-    key: BlockKey,
-    last_used: Tick,
-    queue: u16,
-    /// The flags below, and under them the index of the signature that used the block last.
-    state: u16,
-}
-node!(Record);
+use crate::reuse_horizon::ReuseHorizon;
+use crate::sizing::Sizing;
+use crate::units::{ProcessId, Slot};
 
 /// With the guard, new signatures may hold one part in this many of the cache on trust.
 pub(super) const PROBATION_PARTS: u32 = 32;
-/// With the guard, a sequential block is priced as a loop of this many times the patience.
+/// With the guard, a sequential block is priced as a loop of this many times the reuse horizon.
 const FIRST_PASS_PERIODS: f32 = 16.0;
-/// Past this many times the patience, a block is stale whatever its process is doing.
+/// Past this many times the reuse horizon, a block is stale whatever its process is doing.
 const LAST_CHANCE: u32 = 32;
-
-const TRACKED: u16 = 1 << 15;
-const IN_OTHER: u16 = 1 << 14;
-const SAMPLED: u16 = 1 << 13;
-
-impl Record {
-    pub fn is_tracked(&self) -> bool {
-        self.state & TRACKED != 0
-    }
-
-    /// False only if the block is sure to have no sample, which spares most hits a look-up.
-    pub fn may_be_sampled(&self) -> bool {
-        self.state & (TRACKED | SAMPLED) != TRACKED
-    }
-
-    pub fn signature(&self) -> u32 {
-        (self.state & (SAMPLED - 1)).into()
-    }
-
-    pub fn is_in_other(&self) -> bool {
-        self.state & (TRACKED | IN_OTHER) == TRACKED | IN_OTHER
-    }
-
-    pub(super) fn is_queued_in(&self, queue: u32) -> bool {
-        self.is_tracked() && !self.is_in_other() && u32::from(self.queue) == queue
-    }
-}
 
 /// What is added to the papers' allocation.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +54,7 @@ struct Header {
     process: u32,
     /// The slot whose queue is checked next for stale blocks.
     suspect: u32,
-    patience: Patience,
+    horizon: ReuseHorizon,
 }
 
 pub(crate) struct Partitions<'a> {
@@ -107,13 +70,13 @@ pub(crate) struct Partitions<'a> {
 impl<'a> Partitions<'a> {
     pub const QUEUE_BYTES: usize = size_of::<Queue>();
 
-    pub fn bytes(config: &Config, queues: usize) -> usize {
-        size_of::<Header>() + Queues::bytes(queues) + Ghosts::bytes(config)
+    pub fn bytes(sizing: &Sizing, queues: usize) -> usize {
+        size_of::<Header>() + Queues::bytes(queues) + Ghosts::bytes(sizing)
     }
 
     #[inline]
     pub fn open(
-        config: &Config,
+        sizing: &Sizing,
         tables: &mut Carver<'a>,
         records: &'a mut [Record],
         queues: usize,
@@ -122,9 +85,9 @@ impl<'a> Partitions<'a> {
         Ok(Partitions {
             header: tables.one()?,
             queues: Queues::open(tables, queues)?,
-            ghosts: Ghosts::open(config, tables)?,
+            ghosts: Ghosts::open(sizing, tables)?,
             records,
-            slots: config.slots,
+            slots: sizing.slots,
             ages: additions != Additions::None,
             guarded: additions == Additions::Guard,
         })
@@ -178,7 +141,7 @@ impl<'a> Partitions<'a> {
     /// A detector saw a block come back after `time` references.
     pub(super) fn note_reuse(&mut self, time: u32) {
         self.header
-            .patience
+            .horizon
             .note_reuse(time, self.header.now, self.slots);
     }
 
@@ -255,7 +218,7 @@ impl<'a> Partitions<'a> {
         let period = match (queue.outlook.period, self.guarded) {
             (0, false) => return Ok(false),
             // What looks sequential may be the first pass of a loop longer than all seen so far.
-            (0, true) => self.patience() as f32 * FIRST_PASS_PERIODS,
+            (0, true) => self.horizon() as f32 * FIRST_PASS_PERIODS,
             (period, _) => period as f32,
         };
         // A small job's blocks get time to show their worth, even in a cache full of loops.
@@ -308,9 +271,9 @@ impl<'a> Partitions<'a> {
     fn is_stale(&self, record: &Record) -> Checked<bool> {
         let queue = self.queues.get(record.queue.into())?;
         let age = self.header.now.since(record.last_used);
-        let (outlook, patience) = (queue.outlook, self.patience());
-        let limit = patience.max(outlook.overdue);
-        if self.header.now.since(queue.last_used) <= patience.max(outlook.longest_pause) {
+        let (outlook, horizon) = (queue.outlook, self.horizon());
+        let limit = horizon.max(outlook.overdue);
+        if self.header.now.since(queue.last_used) <= horizon.max(outlook.longest_pause) {
             return Ok(age > limit && (outlook.overdue != 0 || age / LAST_CHANCE > limit));
         }
         Ok(queue.last_process != self.header.process || age / LAST_CHANCE > limit)
@@ -324,8 +287,8 @@ impl<'a> Partitions<'a> {
         Ok(self.header.now.since(self.records.at(slot)?.last_used))
     }
 
-    fn patience(&self) -> u32 {
-        self.header.patience.limit(self.header.now, self.slots)
+    fn horizon(&self) -> u32 {
+        self.header.horizon.limit(self.header.now, self.slots)
     }
 
     pub fn sizes(&self) -> [u32; 3] {

@@ -3,7 +3,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Record;
+use super::record::Record;
 use crate::list::{Links, List, node};
 use crate::math::{Tick, quarter_log2};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};

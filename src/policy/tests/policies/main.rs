@@ -3,6 +3,7 @@
 mod jobs;
 mod memory;
 mod papers;
+mod released_names;
 
 use std::ops::Range;
 

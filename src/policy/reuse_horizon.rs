@@ -11,15 +11,15 @@ use crate::math::Tick;
 /// references.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
-pub(crate) struct Patience {
+pub(crate) struct ReuseHorizon {
     longest_reuse: u32,
     seen: Tick,
 }
 
-impl Patience {
+impl ReuseHorizon {
     pub fn note_reuse(&mut self, time: u32, now: Tick, slots: u32) {
         if time >= self.longest_recent_reuse(now, slots) {
-            *self = Patience {
+            *self = ReuseHorizon {
                 longest_reuse: time,
                 seen: now,
             };
