@@ -3,11 +3,13 @@
 use std::fmt::Write;
 use std::{env, fs};
 
+use clap::CommandFactory;
 use pcc_cache::counters::{Count, Counters};
 use pcc_settings::SETTINGS;
 
-use crate::counters;
-use crate::manual::{self, Outline};
+use crate::commands::Cli;
+use crate::commands::setup::generate::{self, Outline};
+use crate::support::cache::counters;
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/reference.md");
 
@@ -34,8 +36,8 @@ fn settings() -> String {
 }
 
 fn commands() -> String {
-    let root = manual::definition();
-    let sections = manual::leaves(&root).into_iter().map(|command| {
+    let root = generate::definition(Cli::command());
+    let sections = generate::leaves(&root).into_iter().map(|command| {
         let outline = Outline::of(command);
         let name = command.get_bin_name().unwrap();
         let about = outline.paragraphs.join(" ");

@@ -132,7 +132,7 @@ fn a_rebuilt_programs_entries_are_ignored() {
 #[test]
 fn a_refused_load_or_save_changes_nothing() {
     let sandbox = Sandbox::new();
-    let sound = include_str!("../../../src/cli/profile/version-1.json");
+    let sound = include_str!("../../../src/cli/commands/caches/profile/version-1.json");
     let path = sandbox.folder().join("p");
     fs::write(&path, sound.replace("2300", "2301")).unwrap();
     assert_fails(

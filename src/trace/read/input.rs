@@ -64,11 +64,10 @@ impl Input {
         Ok(())
     }
 
-    /// Undoes one layer of gzip or zstd.
-    pub fn decompressed(mut self) -> Result<Input, Error> {
+    /// Undoes one layer of gzip or zstd. `is_trace` knows the forms that may start like any magic number.
+    pub fn decompressed(mut self, is_trace: fn(&[u8]) -> bool) -> Result<Input, Error> {
         let head = self.peek(HEAD_BYTES)?;
-        // oracleGeneral starts with an arbitrary time, which may look like any magic number.
-        if super::oracle::recognises(head) {
+        if is_trace(head) {
             return Ok(self);
         }
         let mut input = match packing(head) {
@@ -85,7 +84,7 @@ impl Input {
             }
         };
         let head = input.peek(HEAD_BYTES)?;
-        match packing(head).filter(|_| !super::oracle::recognises(head)) {
+        match packing(head).filter(|_| !is_trace(head)) {
             Some(name) => Err(Error::new(
                 Place::Whole,
                 format!("there is {name} data inside; unpack it first"),

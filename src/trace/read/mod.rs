@@ -1,4 +1,5 @@
-//! Opens a trace of any known form.
+//! Reading traces. `input` gives the bytes, a reader for each form (`native`, `oracle`, `text`) makes
+//! requests of them, `trace` chooses the reader, and `references` turns requests into blocks.
 
 mod error;
 mod input;
@@ -6,169 +7,12 @@ mod native;
 mod notes;
 pub mod oracle;
 mod references;
+mod request;
 mod text;
-
-use std::io;
+mod trace;
 
 pub use error::{Error, Place};
 pub use notes::{FileNote, ModuleNote, Notes};
 pub use references::{DEFAULT_BLOCK_SIZE, MAX_BLOCKS_PER_REQUEST, References};
-
-use input::Input;
-
-/// A range of one file, in the trace's [`Unit`]. Fields that a form lacks are zero.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Request {
-    pub pid: u32,
-    pub signature: u64,
-    pub file: u64,
-    pub stream: u32,
-    pub start: u64,
-    pub length: u64,
-    pub is_write: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unit {
-    Blocks,
-    Bytes,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
-    Native,
-    /// One block number a line.
-    BlockList,
-    /// ARC's `.lis`.
-    Lis,
-    /// MSR Cambridge's CSV.
-    Msr,
-    /// CSV with a header.
-    Csv,
-    OracleGeneral,
-}
-
-impl Form {
-    pub fn name(self) -> &'static str {
-        match self {
-            Form::Native => "pcc",
-            Form::BlockList => "block list",
-            Form::Lis => "ARC .lis",
-            Form::Msr => "MSR Cambridge",
-            Form::Csv => "CSV",
-            Form::OracleGeneral => "oracleGeneral",
-        }
-    }
-}
-
-/// What a trace's first bytes tell about all of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shape {
-    pub form: Form,
-    pub unit: Unit,
-    /// Its requests are the calls of processes, rather than what reached a disk.
-    pub has_processes: bool,
-    pub has_streams: bool,
-    pub has_writes: bool,
-    /// The block size of the cache that recorded it.
-    pub block_size: Option<u64>,
-}
-
-impl Shape {
-    fn plain(form: Form, unit: Unit) -> Shape {
-        Shape {
-            form,
-            unit,
-            has_processes: false,
-            has_streams: false,
-            has_writes: false,
-            block_size: None,
-        }
-    }
-}
-
-enum Reader {
-    Native(Box<native::Reader>),
-    Oracle(oracle::Reader),
-    Text(text::Reader),
-}
-
-/// A trace being read from front to back, in constant memory unless notes are kept.
-pub struct Trace {
-    reader: Reader,
-    shape: Shape,
-    notes: Option<Notes>,
-}
-
-impl Trace {
-    /// Tells the compression and the form from the content.
-    pub fn open(source: impl io::Read + Send + 'static) -> Result<Trace, Error> {
-        let mut input = Input::new(source).decompressed()?;
-        let head = input.peek(input::HEAD_BYTES)?;
-        let (reader, shape) = if head.is_empty() {
-            return Err(Error::new(Place::Whole, "the trace is empty"));
-        } else if native::recognises(head) {
-            let shape = native::shape(head);
-            (Reader::Native(Box::new(native::Reader::new(input))), shape)
-        } else if oracle::recognises(head) {
-            (
-                Reader::Oracle(oracle::Reader::new(input)),
-                Shape::plain(Form::OracleGeneral, Unit::Blocks),
-            )
-        } else {
-            let reader = text::Reader::new(input.into_utf8()?)?;
-            let shape = reader.shape();
-            (Reader::Text(reader), shape)
-        };
-        Ok(Trace {
-            reader,
-            shape,
-            notes: None,
-        })
-    }
-
-    pub fn shape(&self) -> Shape {
-        self.shape
-    }
-
-    /// Collects the names that the trace holds from here on.
-    pub fn keep_notes(&mut self) {
-        self.notes.get_or_insert_default();
-    }
-
-    /// The notes met so far, if they are kept.
-    pub fn notes(&self) -> Option<&Notes> {
-        self.notes.as_ref()
-    }
-
-    pub fn into_notes(self) -> Notes {
-        self.notes.unwrap_or_default()
-    }
-
-    #[inline]
-    pub fn next_request(&mut self) -> Result<Option<Request>, Error> {
-        match &mut self.reader {
-            Reader::Native(reader) => reader.next_request(self.notes.as_mut()),
-            Reader::Oracle(reader) => reader.next_request(),
-            Reader::Text(reader) => reader.next_request(self.notes.as_mut()),
-        }
-    }
-
-    /// Where the last request stands.
-    pub fn place(&self) -> Place {
-        match &self.reader {
-            Reader::Native(reader) => reader.place(),
-            Reader::Oracle(reader) => reader.place(),
-            Reader::Text(reader) => reader.place(),
-        }
-    }
-
-    /// What was passed over so far, for the user to know: title lines, or chunks cut short.
-    pub fn warning(&self) -> Option<String> {
-        match &self.reader {
-            Reader::Native(reader) => reader.warning(),
-            Reader::Oracle(_) => None,
-            Reader::Text(reader) => reader.warning(),
-        }
-    }
-}
+pub use request::{Form, Request, Shape, Unit};
+pub use trace::Trace;

@@ -1,8 +1,8 @@
 //! Tells a text form from its first line.
 
+use super::column::Column::{self, *};
+use super::column::is_read_or_write;
 use super::fields::{self, BLANKS, quote};
-use super::layout::Column::{self, *};
-use super::layout::is_read_or_write;
 use crate::read::Form;
 
 /// Header names in lower case, without spaces and punctuation. Of several for one column the first wins.

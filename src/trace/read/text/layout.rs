@@ -1,25 +1,10 @@
 //! Reads a row, knowing which field means what.
 
+use super::column::Column::{self, *};
+use super::column::is_read_or_write;
 use super::detect::{header_columns, row_columns};
 use super::fields::{self, BLANKS, Fields, SEPARATORS, quote};
 use crate::read::{FileNote, Form, Notes, Request, Shape, Unit};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Column {
-    Block,
-    Count,
-    Offset,
-    Length,
-    Pid,
-    Signature,
-    Stream,
-    File,
-    /// A path, host or disk. All of a row's together name its file.
-    Name,
-    Operation,
-}
-
-use Column::*;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Layout {
@@ -229,10 +214,6 @@ fn set_number(request: &mut Request, column: Column, number: u64) -> Result<(), 
         Name | Operation => {}
     }
     Ok(())
-}
-
-pub fn is_read_or_write(operation: &[u8]) -> bool {
-    operation.eq_ignore_ascii_case(b"read") || operation.eq_ignore_ascii_case(b"write")
 }
 
 /// By name, or by SCSI operation code as CloudPhysics gives it.

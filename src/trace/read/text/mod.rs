@@ -1,5 +1,6 @@
 //! Reads the forms that are text.
 
+mod column;
 mod detect;
 mod fields;
 mod layout;

@@ -1,0 +1,139 @@
+//! `pcc warm`
+//!
+//! The reading is done by a second `pcc` under the library, so that blocks enter the cache by the
+//! same rules as any program's.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, BufRead, BufWriter, Read, Seek, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use pcc_cache::Cache;
+use rustix::fs::MemfdFlags;
+
+use crate::support::cache::walk::{Walk, count_files};
+use crate::support::cache::{access, counters};
+use crate::support::job::launch::{self, Launch};
+use crate::support::output::{self, units};
+use crate::support::settings::{NewCacheFlags, Values};
+
+/// Read files into a cache, creating it if need be
+///
+/// Files are first written to disk, since pages that are dirty stay with the kernel. Nothing is pinned:
+/// the blocks count as a scan's until a program uses them, so a full cache keeps few of them.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Files, or folders for all the files under them
+    #[arg(value_name = "FILE", required_unless_present = "reader")]
+    paths: Vec<PathBuf>,
+
+    /// Be the process that reads: standard input has the paths, each ended by a zero
+    #[arg(long, hide = true, exclusive = true)]
+    reader: bool,
+
+    #[command(flatten)]
+    cache: NewCacheFlags,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    if args.reader {
+        return read_listed_files();
+    }
+    let mut values = args.cache.resolve()?;
+    let cache = access::open_or_create(&values.parse()?)?;
+    launch::leave_choices_to_cache(&mut values);
+    let mut walk = Walk::of(&args.paths);
+    for (path, stamp) in std::mem::take(&mut walk.files) {
+        match File::open(&path) {
+            Ok(file) => {
+                write_back(&file);
+                walk.files.push((path, stamp));
+            }
+            Err(error) => walk.leave_out(&path, error),
+        }
+    }
+    let newest = walk.files.iter().map(|(_, stamp)| stamp.ctime_ns).max();
+    let age = pcc_system::clock::file_time_ns().saturating_sub(newest.unwrap_or(0));
+    thread::sleep(access::SETTLING.saturating_sub(Duration::from_nanos(age.max(0) as u64)));
+
+    let finished = start_reader(&walk, values)?;
+    if finished.status.code().is_none() {
+        return Ok(launch::exit_like(finished.status));
+    }
+    let reasons = counters::reason_lines(&finished.report.total.counters);
+    output::print(outcome(&cache, &walk, &reasons))?;
+    Ok(u8::from(walk.is_incomplete || !finished.status.success()).into())
+}
+
+/// Cleans a file's pages. Unlike `fsync` this costs next to nothing for a file that has none dirty.
+#[allow(unsafe_code)]
+fn write_back(file: &File) {
+    use libc::{SYNC_FILE_RANGE_WAIT_AFTER, SYNC_FILE_RANGE_WAIT_BEFORE, SYNC_FILE_RANGE_WRITE};
+    use std::os::fd::AsRawFd;
+
+    let flags = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
+    let is_overlay =
+        rustix::fs::fstatfs(file).is_ok_and(|fs| fs.f_type == libc::OVERLAYFS_SUPER_MAGIC);
+    // SAFETY: takes only numbers. Overlayfs does not pass the call on to the file below.
+    if is_overlay || unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) } != 0 {
+        // A failure shows afterwards, as bytes that are not resident.
+        let _ = file.sync_data();
+    }
+}
+
+fn start_reader(walk: &Walk, values: Values) -> Result<launch::Finished> {
+    // The library does not cache a file in memory, so the list stays out of the figures.
+    let list = File::from(rustix::fs::memfd_create("paths", MemfdFlags::CLOEXEC)?);
+    let mut list = BufWriter::new(list);
+    for (path, _) in &walk.files {
+        list.write_all(&[path.as_os_str().as_bytes(), b"\0"].concat())?;
+    }
+    let mut list = list.into_inner()?;
+    list.rewind()?;
+    let mut launch = Launch::new(&launch::own_command(&["warm", "--reader"])?, values)?;
+    launch.command.stdin(list);
+    launch.run()
+}
+
+fn read_listed_files() -> Result<ExitCode> {
+    let (mut walk, mut buffer) = (Walk::default(), vec![0; 256 << 10]);
+    for path in io::stdin().lock().split(0) {
+        let path = path?;
+        let path = Path::new(OsStr::from_bytes(&path));
+        let read = File::open(path).and_then(|mut file| {
+            while file.read(&mut buffer)? > 0 {}
+            Ok(())
+        });
+        read.unwrap_or_else(|error| walk.leave_out(path, error));
+    }
+    Ok(u8::from(walk.is_incomplete).into())
+}
+
+fn outcome(cache: &Cache, walk: &Walk, reasons: &str) -> String {
+    let rows = cache.resident_files().into_iter();
+    let blocks: HashMap<_, _> = rows.map(|row| (row.key, row.blocks)).collect();
+    let (mut resident, mut size) = (0, 0u64);
+    for (_, stamp) in &walk.files {
+        let blocks = blocks.get(&stamp.key).copied().unwrap_or(0);
+        resident += access::bytes_of(cache, blocks).min(stamp.size);
+        size = size.saturating_add(stamp.size);
+    }
+    let mut text = format!(
+        "{} of {} in {} is resident ({})\n",
+        units::bytes(resident),
+        units::bytes(size),
+        count_files(walk.files.len()),
+        units::percent(resident, size),
+    );
+    if resident < size {
+        let room = access::bytes_of(cache, cache.geometry().config.slots.into());
+        text += &format!("the cache has room for {}\n{reasons}", units::bytes(room));
+    }
+    text
+}

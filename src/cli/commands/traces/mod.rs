@@ -1,0 +1,4 @@
+//! Commands that work on traces.
+
+pub mod sim;
+pub mod trace;

@@ -1,0 +1,110 @@
+//! Counters as JSON and as columns, alike in `pcc run` and `pcc stats`.
+
+use std::fmt::Write;
+
+use pcc_cache::counters::{Buffered, Bypass, Count, Counters};
+use pcc_policy::Class;
+use serde_json::{Map, Value, json};
+
+use crate::support::output::units::{bytes, count, percent, ratio};
+
+/// Why reads took a slower way: a name, its meaning, and how often.
+pub type Reason = (&'static str, &'static str, u64);
+
+/// The groups of reasons, by JSON field. Reasons that never came up are among them.
+pub fn reasons(counters: &Counters) -> [(&'static str, Vec<Reason>); 2] {
+    let bypassed = Bypass::ALL.map(|why| (why.name(), why.help(), counters[why]));
+    let buffered = Buffered::ALL.map(|why| (why.name(), why.help(), counters[why]));
+    [("bypassed", bypassed.into()), ("buffered", buffered.into())]
+}
+
+pub fn by_class(value: impl Fn(Class) -> u64) -> Value {
+    let fields = Class::ALL.map(|class| (class.name(), value(class)));
+    fields.into_iter().collect()
+}
+
+/// Adds the counts, the hit ratio and the classes to a JSON object.
+pub fn with_counts(mut object: Value, counters: &Counters) -> Value {
+    for which in Count::ALL {
+        object[which.name()] = counters[which].into();
+    }
+    object["hit_ratio"] = json!(ratio(counters[Count::Hits], counters.references()));
+    object["classes"] = by_class(|class| counters[class]);
+    object
+}
+
+/// Adds the reasons that came up, too.
+pub fn with_counts_and_reasons(object: Value, counters: &Counters) -> Value {
+    let mut object = with_counts(object, counters);
+    for (group, reasons) in reasons(counters) {
+        let seen = reasons.into_iter().filter(|&(_, _, times)| times > 0);
+        let seen = seen.map(|(name, _, times)| (name.into(), times.into()));
+        object[group] = seen.collect::<Map<_, _>>().into();
+    }
+    object
+}
+
+/// Reads a report's line. A field that is missing counts as zero.
+pub fn from_json(line: &Value) -> Counters {
+    let mut counters = Counters::default();
+    let number = |value: &Value| value.as_u64().unwrap_or(0);
+    for which in Count::ALL {
+        counters[which] = number(&line[which.name()]);
+    }
+    for class in Class::ALL {
+        counters[class] = number(&line["classes"][class.name()]);
+    }
+    for why in Bypass::ALL {
+        counters[why] = number(&line["bypassed"][why.name()]);
+    }
+    for why in Buffered::ALL {
+        counters[why] = number(&line["buffered"][why.name()]);
+    }
+    counters
+}
+
+/// What was counted between two looks. After `pcc stats --zero` that is all of `now`.
+pub fn since(now: &Counters, before: &Counters) -> Counters {
+    let was_zeroed = now.0.iter().zip(before.0).any(|(now, old)| *now < old);
+    match was_zeroed {
+        true => *now,
+        false => Counters(std::array::from_fn(|at| now.0[at] - before.0[at])),
+    }
+}
+
+pub fn hit_ratio(counters: &Counters) -> String {
+    percent(counters[Count::Hits], counters.references())
+}
+
+/// The last three are where the bytes came from.
+pub const TRAFFIC_HEADINGS: [&str; 5] = [">reads", ">hits", ">cache", ">disk", ">kernel"];
+
+pub fn traffic_cells(counters: &Counters) -> [String; 5] {
+    [
+        count(counters[Count::Reads]),
+        hit_ratio(counters),
+        bytes(counters[Count::HitBytes]),
+        bytes(counters[Count::DiskBytes]),
+        bytes(counters[Count::KernelBytes]),
+    ]
+}
+
+pub const CLASS_HEADINGS: [&str; 3] = [">sequential", ">looping", ">other"];
+
+/// Each class's share of the references.
+pub fn class_cells(counters: &Counters) -> [String; 3] {
+    let counts = Class::ALL.map(|class| counters[class]);
+    let all = counts.into_iter().fold(0, u64::saturating_add);
+    counts.map(|references| percent(references, all))
+}
+
+/// A line for each reason that came up.
+pub fn reason_lines(counters: &Counters) -> String {
+    let mut lines = String::new();
+    for (group, reasons) in reasons(counters) {
+        for (name, help, times) in reasons.into_iter().filter(|reason| reason.2 > 0) {
+            let _ = writeln!(lines, "{group} {} ({name}): {help}", count(times));
+        }
+    }
+    lines
+}
