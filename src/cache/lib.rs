@@ -1,3 +1,5 @@
+//! Private to the library and the command: its names may change in any release.
+//!
 //! The shared segment: blocks, the files they belong to, and who is using them.
 //!
 //! Who may touch what, when:
@@ -7,47 +9,37 @@
 //! 2. Everything else that changes the index, the file table or the policy holds the one lock
 //!    (`lock`), and never waits for a disk while it does.
 //! 3. A slot that is being filled belongs to its filler until the filler lets go or is proved
-//!    dead (`fill`, `presence`). Others may only take it out of the index.
+//!    dead (`fill`, `liveness`). Others may only take it out of the index.
 //! 4. The cache never holds the only copy of anything, so every doubt is settled by forgetting
 //!    (`wipe`).
 //!
 //! Nothing that the library calls here allocates, panics or trusts a number read from the segment.
+//!
+//! The rooms import downward only: `facade`, `operations`, `tables`, `shared_memory`, `counters`.
+#![deny(unsafe_code)]
 
-mod check;
 pub mod counters;
-mod files;
-mod fill;
-mod hit;
-mod index;
-mod inspect;
-mod layout;
-mod lock;
-mod mapped;
-mod mapping;
-mod notes;
-mod pending;
-mod presence;
-mod rivalry;
-mod roster;
-pub mod segment;
-mod slots;
-mod wipe;
-mod word;
-mod writes;
+mod facade;
+mod operations;
+#[allow(unsafe_code)]
+mod shared_memory;
+mod tables;
 
 #[cfg(test)]
 mod tests;
 
-pub use check::Checked;
-pub use files::{FileHandle, FileKey, Known, Stamp};
-pub use fill::{MAX_RUN, Obstacle, Run, Span};
-pub use hit::{Guess, Hit, MAX_COPY, Use};
-pub use inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
-pub use layout::{Geometry, LAYOUT};
-pub use lock::Locked;
-pub use mapped::MappedFiles;
-pub use mapping::Cache;
-pub use notes::Note;
+pub use facade::cache::Cache;
+pub use facade::locked::Locked;
+pub use facade::segment;
+pub use operations::check::Checked;
+pub use operations::fill::{Obstacle, Run, Span};
+pub use operations::hit::{Guess, Hit, MAX_COPY, Use};
+pub use operations::inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
+pub use operations::write::Writing;
 pub use pcc_policy::Damaged;
-pub use roster::Member;
-pub use writes::Writing;
+pub use shared_memory::layout::{Geometry, LAYOUT};
+pub use tables::blocks::pending::MAX_RUN;
+pub use tables::files::{FileHandle, FileKey, Known, Stamp};
+pub use tables::mapped_files::MappedFiles;
+pub use tables::notes::Note;
+pub use tables::processes::Member;

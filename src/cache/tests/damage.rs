@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::Note;
-use crate::layout::Header;
+use crate::shared_memory::layout::Header;
 
 fn use_everything(process: &Process, random: &mut fastrand::Rng) {
     let (inode, block) = (random.u64(0..40), random.u32(0..64));
@@ -62,6 +62,7 @@ fn scribble(cache: &Cache, random: &mut fastrand::Rng) {
     // SAFETY: an aligned word of the bookkeeping.
     unsafe {
         cache
+            .segment()
             .address(random.usize(area) / 4 * 4)
             .cast::<u32>()
             .write_volatile(value)

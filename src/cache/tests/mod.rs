@@ -4,7 +4,7 @@
 
 mod damage;
 mod faults;
-pub(crate) mod model;
+mod model;
 mod rivalry;
 mod spans;
 
@@ -15,7 +15,7 @@ use pcc_settings::{Settings, Size};
 use tempfile::TempDir;
 
 use crate::counters::Counters;
-use crate::word::step;
+use crate::shared_memory::integers::step;
 use crate::{Cache, FileHandle, FileKey, Hit, MAX_COPY, Member, Obstacle, Run, Span, Stamp, Use};
 
 const BLOCK: usize = 4096;

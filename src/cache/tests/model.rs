@@ -1,40 +1,16 @@
 //! Explores interleavings of the real hit, fill, evict and write code with shuttle, which may switch
 //! threads at every access to the segment.
 
-use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
-use std::time::Duration;
 
 use shuttle::rand::{Rng, thread_rng};
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 
 use super::*;
-use crate::Locked;
-
-thread_local! {
-    /// Shuttle's threads all run on the test's own.
-    static IN_MODEL: Cell<bool> = const { Cell::new(false) };
-}
-
-pub(crate) fn interleave() {
-    if IN_MODEL.get() && !std::thread::panicking() {
-        shuttle::thread::sleep(Duration::ZERO);
-    }
-}
-
-/// In the model a waiter yields, and now and then gives up, as if the holder were stopped.
-pub(crate) fn lock(cache: &Cache) -> Option<Option<Locked<'_>>> {
-    IN_MODEL.get().then(|| {
-        loop {
-            match cache.try_lock() {
-                None if !thread_rng().gen_ratio(1, 400) => shuttle::thread::yield_now(),
-                locked => break locked,
-            }
-        }
-    })
-}
+use crate::shared_memory::interleaving::IN_MODEL;
+use crate::tables::blocks::slots::Slots;
 
 const FILES: u64 = 2;
 /// The fewest that one request can bridge.
@@ -93,7 +69,7 @@ impl World {
                 return;
             }
             // Five slots for six blocks, so that fills evict.
-            let growth = 5u32.saturating_sub(process.cache.header().guarded.slots_backed.get());
+            let growth = 5u32.saturating_sub(Slots::of(process.cache.segment()).backed());
             let span = span(block, thread_rng().gen_range(1..=BLOCKS - block), 1);
             if let Ok(run) = process.reserve_span(inode, span, growth) {
                 process.complete(run, |block| self.on_disk(inode, block));

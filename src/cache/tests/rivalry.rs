@@ -4,6 +4,7 @@ use pcc_system::memory::{Headroom, Refaults};
 
 use super::*;
 use crate::counters::Count;
+use crate::tables::blocks::slots::Slots;
 
 const MIB: u64 = 1 << 20;
 
@@ -93,7 +94,7 @@ fn a_shortage_that_passed_while_nobody_used_the_cache_does_not_empty_it() {
 fn a_damaged_count_of_backed_slots_does_not_keep_the_cache_from_growing() {
     let Job { process, .. } = Job::new();
     process.hits(1, 10);
-    process.cache.header().guarded.slots_backed.set(u32::MAX);
+    Slots::of(process.cache.segment()).damage_backed_count(u32::MAX);
     process.cache.lock().unwrap().give_back(1);
     assert!(process.cache.room() > 0);
     process.check();

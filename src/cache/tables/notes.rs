@@ -7,9 +7,8 @@ use pcc_policy::{FileId, Signature};
 use pcc_system::hash::mix;
 use pcc_system::hash::spread;
 
-use crate::lock::Locked;
-use crate::mapping::Cache;
-use crate::word::{Link, Wide};
+use crate::shared_memory::integers::{Link, Wide, Word, shared_struct, view};
+use crate::shared_memory::mapping::Segment;
 
 #[derive(Clone, Copy)]
 pub enum Note {
@@ -41,11 +40,34 @@ fn ways(buckets: &[Link], key: u64) -> impl Iterator<Item = &Link> + Clone {
     buckets[first..first + WAYS].iter()
 }
 
-impl Cache {
+shared_struct! {
+    struct Head {
+        /// Where the next note of each notebook goes.
+        ends: [Word; 2],
+    }
+}
+
+/// Both notebooks.
+#[derive(Clone, Copy)]
+pub(crate) struct Notes<'a> {
+    segment: &'a Segment,
+}
+
+impl<'a> Notes<'a> {
+    #[inline]
+    pub(crate) fn of(segment: &'a Segment) -> Self {
+        Self { segment }
+    }
+
+    #[inline]
+    fn head(self) -> &'a Head {
+        view(&self.segment.header().guarded.notes)
+    }
+
     /// The note's length and its words.
-    fn find_note(&self, note: Note) -> Option<(usize, &[Wide])> {
+    fn find(self, note: Note) -> Option<(usize, &'a [Wide])> {
         let (notebook, key) = note.notebook_and_key();
-        let (buckets, words) = self.notebook(notebook);
+        let (buckets, words) = self.segment.notebook(notebook);
         ways(buckets, key).find_map(|way| match words.get(way.get()? as usize..)? {
             [found, length, rest @ ..] if found.get() == key => {
                 let length = length.get() as usize;
@@ -55,12 +77,12 @@ impl Cache {
         })
     }
 
-    pub fn has_note(&self, note: Note) -> bool {
-        self.find_note(note).is_some()
+    pub(crate) fn has(self, note: Note) -> bool {
+        self.find(note).is_some()
     }
 
-    pub(crate) fn read_note(&self, note: Note) -> Option<Vec<u8>> {
-        let (length, words) = self.find_note(note)?;
+    pub(crate) fn read(self, note: Note) -> Option<Vec<u8>> {
+        let (length, words) = self.find(note)?;
         Some(
             words
                 .iter()
@@ -71,19 +93,17 @@ impl Cache {
     }
 
     /// Small files are named only while there is plenty of room, so that large ones stay named.
-    pub fn wants_name(&self, file: FileId, size: u64) -> bool {
-        let has_room = (self.header().guarded.note_ends[FILES].get() as usize)
-            < self.notebook(FILES).1.len() / 2;
-        (has_room || size >= 128 << 10) && !self.has_note(Note::File(file))
+    pub(crate) fn wants_name(self, file: FileId, size: u64) -> bool {
+        let has_room =
+            (self.head().ends[FILES].get() as usize) < self.segment.notebook(FILES).1.len() / 2;
+        (has_room || size >= 128 << 10) && !self.has(Note::File(file))
     }
-}
 
-impl Locked<'_> {
-    pub fn write_note(&mut self, note: Note, bytes: &[u8]) {
+    pub(crate) fn write(self, note: Note, bytes: &[u8]) {
         let (notebook, key) = note.notebook_and_key();
-        let (buckets, words) = self.cache.notebook(notebook);
+        let (buckets, words) = self.segment.notebook(notebook);
         let needed = 2 + bytes.len().div_ceil(8);
-        let end = &self.guarded.note_ends[notebook];
+        let end = &self.head().ends[notebook];
         let start = Some(end.get() as usize)
             .filter(|start| start + needed <= words.len())
             .unwrap_or(0);

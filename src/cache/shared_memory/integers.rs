@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 #[inline(always)]
 pub(crate) fn step() {
     #[cfg(test)]
-    crate::tests::model::interleave();
+    crate::shared_memory::interleaving::interleave();
 }
 
 macro_rules! shared_integer {
@@ -79,4 +79,49 @@ impl Link {
         self.0
             .set(position.map_or(0, |position| position.wrapping_add(1)));
     }
+}
+
+/// What may lie in the segment.
+///
+/// # Safety
+/// The type must consist of atomic integers.
+pub(crate) unsafe trait Shared {}
+
+// SAFETY: an atomic integer.
+unsafe impl Shared for Word {}
+// SAFETY: an atomic integer.
+unsafe impl Shared for Wide {}
+// SAFETY: an atomic integer.
+unsafe impl Shared for Link {}
+// SAFETY: its items consist of atomic integers.
+unsafe impl<T: Shared, const N: usize> Shared for [T; N] {}
+
+/// Defines a struct that may lie in the segment.
+macro_rules! shared_struct {
+    ($(#[$about:meta])* $visible:vis struct $name:ident {
+        $($(#[$note:meta])* $field:ident: $kind:ty,)*
+    }) => {
+        $(#[$about])*
+        #[repr(C)]
+        $visible struct $name {
+            $($(#[$note])* $field: $kind,)*
+        }
+
+        #[allow(unsafe_code)]
+        // SAFETY: the bounds hold each field to the same promise.
+        unsafe impl $crate::shared_memory::integers::Shared for $name
+        where
+            $($kind: $crate::shared_memory::integers::Shared,)*
+        {
+        }
+    };
+}
+pub(crate) use shared_struct;
+
+/// Sees some of the header's integers as the type that a table has for them.
+#[inline]
+pub(crate) fn view<T: Shared, I: Shared, const N: usize>(integers: &[I; N]) -> &T {
+    const { assert!(size_of::<T>() == size_of::<[I; N]>() && align_of::<T>() <= align_of::<I>()) };
+    // SAFETY: the size and alignment fit, and any bits are a valid `T`.
+    unsafe { &*integers.as_ptr().cast() }
 }

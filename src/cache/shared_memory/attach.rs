@@ -15,8 +15,9 @@ use rustix::fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, geteuid, getpid, getrlimit};
 
-use crate::layout::{Charter, Geometry, LAYOUT};
-use crate::mapping::Cache;
+use crate::shared_memory::home::{Home, open_file};
+use crate::shared_memory::layout::{Charter, Geometry, LAYOUT};
+use crate::shared_memory::mapping::Segment;
 
 /// Why a cache cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,36 +61,6 @@ impl fmt::Display for Refusal {
 }
 
 impl std::error::Error for Refusal {}
-
-/// The file behind a shared cache. No descriptor is kept: the program owns all the numbers.
-pub(crate) struct Home {
-    path: PathText,
-    identity: (u64, u64),
-}
-
-impl Home {
-    /// Whether a segment that is not at its path is gone for everybody, and not only hidden from a
-    /// process that has changed its root.
-    fn was_deleted(&self) -> bool {
-        let path = self.path.bytes();
-        let nearest_folder = || {
-            let mut ends = (1..path.len()).rev().filter(|&end| path[end] == b'/');
-            ends.find_map(|end| fs::stat(PathText::of(&path[..end]).path()).ok())
-        };
-        let is_missing = matches!(fs::lstat(self.path.path()), Ok(_) | Err(Errno::NOENT));
-        is_missing && nearest_folder().is_some_and(|stat| stat.st_dev == self.identity.0)
-    }
-
-    pub(crate) fn reopen(&self) -> Option<Fd> {
-        let file = open_file(self.path.path()).ok()?;
-        let stat = fs::fstat(&file).ok()?;
-        ((stat.st_dev, stat.st_ino) == self.identity).then_some(file)
-    }
-}
-
-fn open_file(path: &CStr) -> Result<Fd, Errno> {
-    Fd::open(path, OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK)
-}
 
 /// Where this user's segment of the chosen name is.
 pub fn path(settings: &Settings) -> PathText {
@@ -175,14 +146,14 @@ fn check_limit(resource: Resource, name: &'static str, needed: u64) -> Result<()
     }
 }
 
-fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Cache, Refusal> {
+fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Segment, Refusal> {
     // The program needs its address space more than we do.
     let needed = geometry.segment_bytes().saturating_mul(8);
     check_limit(Resource::As, "address space (ulimit -v)", needed)?;
     if shared.is_none() {
         check_limit(Resource::Data, "data (ulimit -d)", needed)?;
     }
-    Cache::map(geometry, shared).map_err(Refusal::System)
+    Segment::map(geometry, shared).map_err(Refusal::System)
 }
 
 /// Builds the segment under no name and then links it, so that nobody sees half of one.
@@ -232,90 +203,44 @@ fn create(settings: &Settings, path: &PathText) -> Result<(), Refusal> {
     created.map_err(Refusal::Folder)
 }
 
-impl Cache {
-    /// Opens the cache that the settings name, creating it if need be.
-    pub fn attach(settings: &Settings) -> Result<Self, Refusal> {
-        if settings.scope == Scope::Process {
-            return map(geometry_for(settings)?, None);
-        }
-        match Self::open(settings) {
-            Err(Refusal::Absent) => {
-                create(settings, &path(settings)).and_then(|()| Self::open(settings))
-            }
-            opened => opened,
-        }
+/// Opens the cache that the settings name, creating it if need be.
+pub(crate) fn attach(settings: &Settings) -> Result<Segment, Refusal> {
+    if settings.scope == Scope::Process {
+        return map(geometry_for(settings)?, None);
     }
+    match open(settings) {
+        Err(Refusal::Absent) => create(settings, &path(settings)).and_then(|()| open(settings)),
+        opened => opened,
+    }
+}
 
-    /// Opens the shared cache that the settings name, if it exists.
-    pub fn open(settings: &Settings) -> Result<Self, Refusal> {
-        let path = path(settings);
-        let file = open_file(path.path()).map_err(|error| match error {
-            Errno::NOENT | Errno::NOTDIR => Refusal::Absent,
-            Errno::LOOP | Errno::ISDIR | Errno::NXIO => Refusal::NotAFile,
-            Errno::ACCESS
-                if fs::lstat(path.path()).is_ok_and(|stat| stat.st_uid != geteuid().as_raw()) =>
-            {
-                Refusal::Foreign
-            }
-            other => Refusal::System(other),
-        })?;
-        let stat = fs::fstat(&file).map_err(Refusal::System)?;
-        if !FileType::from_raw_mode(stat.st_mode).is_file() {
-            return Err(Refusal::NotAFile);
-        } else if stat.st_uid != geteuid().as_raw() {
-            return Err(Refusal::Foreign);
-        } else if stat.st_mode & 0o077 != 0 {
-            return Err(Refusal::OpenToOthers);
+/// Opens the shared cache that the settings name, if it exists.
+pub(crate) fn open(settings: &Settings) -> Result<Segment, Refusal> {
+    let path = path(settings);
+    let file = open_file(path.path()).map_err(|error| match error {
+        Errno::NOENT | Errno::NOTDIR => Refusal::Absent,
+        Errno::LOOP | Errno::ISDIR | Errno::NXIO => Refusal::NotAFile,
+        Errno::ACCESS
+            if fs::lstat(path.path()).is_ok_and(|stat| stat.st_uid != geteuid().as_raw()) =>
+        {
+            Refusal::Foreign
         }
-        let mut charter = Charter::zeroed();
-        rustix::io::pread(&file, bytemuck::bytes_of_mut(&mut charter), 0)
-            .map_err(Refusal::System)?;
-        let geometry = Geometry::from_charter(&charter)
-            .filter(|geometry| geometry.segment_bytes() == stat.st_size as u64)
-            .ok_or(Refusal::OtherLayout)?;
-        let home = Home {
-            path,
-            identity: (stat.st_dev, stat.st_ino),
-        };
-        let mut cache = map(geometry, Some((&file, home)))?;
-        cache.token = cache.claim_token(&file).map_err(Refusal::System)?;
-        Ok(cache)
+        other => Refusal::System(other),
+    })?;
+    let stat = fs::fstat(&file).map_err(Refusal::System)?;
+    if !FileType::from_raw_mode(stat.st_mode).is_file() {
+        return Err(Refusal::NotAFile);
+    } else if stat.st_uid != geteuid().as_raw() {
+        return Err(Refusal::Foreign);
+    } else if stat.st_mode & 0o077 != 0 {
+        return Err(Refusal::OpenToOthers);
     }
-
-    /// Whether this is still the segment that a new process would find. Costs a system call.
-    pub fn is_current(&self) -> bool {
-        let is_there = |home: &Home| {
-            fs::lstat(home.path.path())
-                .is_ok_and(|stat| (stat.st_dev, stat.st_ino) == home.identity)
-        };
-        if self.is_retired() {
-            // Whoever retired it may have died before removing it.
-            self.retire();
-            return false;
-        }
-        let Some(lost) = self.home.as_ref().filter(|home| !is_there(home)) else {
-            return !self.has_let_go();
-        };
-        // Those who have not noticed yet would miss the writes that we now tell elsewhere.
-        if lost.was_deleted() {
-            self.header().status.retired.set(1);
-        }
-        false
-    }
-
-    /// A retired segment gives no hits.
-    #[inline]
-    pub fn is_retired(&self) -> bool {
-        self.header().status.retired.get() != 0
-    }
-
-    /// Ends this segment for everybody. Its users move to a new one.
-    pub fn retire(&self) {
-        self.header().status.retired.set(1);
-        if let Some(home) = self.home.as_ref().filter(|home| home.reopen().is_some()) {
-            let _ = fs::unlink(home.path.path());
-        }
-    }
+    let mut charter = Charter::zeroed();
+    rustix::io::pread(&file, bytemuck::bytes_of_mut(&mut charter), 0).map_err(Refusal::System)?;
+    let geometry = Geometry::from_charter(&charter)
+        .filter(|geometry| geometry.segment_bytes() == stat.st_size as u64)
+        .ok_or(Refusal::OtherLayout)?;
+    map(geometry, Some((&file, Home::new(path, &stat))))
 }
 
 /// A segment file of this user.
@@ -346,25 +271,4 @@ pub fn list(dir: &[u8]) -> std::io::Result<Vec<Listed>> {
     }
     segments.sort_by(|a, b| a.path.cmp(&b.path));
     Ok(segments)
-}
-
-/// Removes the named cache in all its layouts, and returns how many segments that was.
-pub fn remove(settings: &Settings) -> std::io::Result<usize> {
-    let mut segments = list(settings.dir)?;
-    segments.retain(|segment| segment.name.as_bytes() == settings.cache);
-    let current = Cache::open(settings);
-    for segment in &segments {
-        match std::fs::remove_file(&segment.path) {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error),
-            _ => {}
-        }
-    }
-    // A process that is asleep keeps its mapping, and with it the memory.
-    if let Ok(cache) = current {
-        cache.retire();
-        if let Some(mut locked) = cache.lock() {
-            locked.give_back(u32::MAX);
-        }
-    }
-    Ok(segments.len())
 }

@@ -2,37 +2,69 @@
 
 use pcc_policy::{Class, ProcessId};
 
-use crate::counters::{Count, Counters, ROW_COUNTERS};
-use crate::lock::Locked;
-use crate::presence::Token;
-use crate::word::{Wide, Word};
+use crate::counters::{Counters, ROW_COUNTERS};
+use crate::shared_memory::integers::{Wide, Word, shared_struct, view};
+use crate::shared_memory::layout::MAX_PROCESSES;
+use crate::shared_memory::liveness::Token;
+use crate::shared_memory::lock::Held;
+use crate::shared_memory::mapping::Segment;
 
-// One value of each field of `LastUser` is left for "no row".
-pub(crate) const MAX_PROCESSES: usize = (1 << 10) - 1;
-pub(crate) const MAX_PROGRAMS: usize = (1 << 8) - 1;
 /// Program names are cut to this many bytes.
 const NAME_BYTES: usize = 32;
 
-#[repr(C)]
-pub(crate) struct ProcessEntry {
-    pub token: Word,
-    pub pid: Word,
-    pub program: Word,
-    pub generation: Word,
-    pub counters: [Wide; ROW_COUNTERS],
+shared_struct! {
+    pub(crate) struct ProcessEntry {
+        token: Word,
+        pid: Word,
+        program: Word,
+        generation: Word,
+        counters: [Wide; ROW_COUNTERS],
+    }
 }
 
-#[repr(C)]
-pub(crate) struct ProgramEntry {
-    name: [Wide; NAME_BYTES / 8],
-    /// Zero while the row is free.
-    pub last_join: Word,
-    pub generation: Word,
-    pub runs: Wide,
-    pub counters: [Wide; ROW_COUNTERS],
+impl ProcessEntry {
+    pub(crate) fn token(&self) -> Token {
+        Token(self.token.get())
+    }
+
+    pub(crate) fn pid(&self) -> u32 {
+        self.pid.get()
+    }
+
+    /// Its program's row.
+    pub(crate) fn program(&self) -> usize {
+        self.program.get() as usize
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        read_counters(&self.counters)
+    }
+}
+
+shared_struct! {
+    pub(crate) struct ProgramEntry {
+        name: [Wide; NAME_BYTES / 8],
+        /// Zero while the row is free.
+        last_join: Word,
+        generation: Word,
+        runs: Wide,
+        counters: [Wide; ROW_COUNTERS],
+    }
 }
 
 impl ProgramEntry {
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.last_join.get() != 0
+    }
+
+    pub(crate) fn runs(&self) -> u64 {
+        self.runs.get()
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        read_counters(&self.counters)
+    }
+
     fn name_words(&self) -> [u64; NAME_BYTES / 8] {
         self.name.each_ref().map(Wide::get)
     }
@@ -64,8 +96,13 @@ impl LastUser {
     }
 
     /// `None` for a slot that the policy does not have yet.
-    pub(crate) fn decode(user: u32) -> Option<Self> {
+    pub(super) fn decode(user: u32) -> Option<Self> {
         (user & Self::PLACED != 0).then_some(Self(user))
+    }
+
+    #[inline]
+    pub(super) fn encode(self) -> u32 {
+        self.0
     }
 
     pub(crate) fn class(self) -> usize {
@@ -86,14 +123,19 @@ impl LastUser {
 /// A process's rows.
 #[derive(Clone, Copy)]
 pub struct Member {
-    pub(crate) process: ProcessId,
+    process: ProcessId,
     rows: LastUser,
 }
 
 impl Member {
     #[inline]
-    pub(crate) fn last_user(&self, class: Class) -> u32 {
-        self.rows.0 | class as u32
+    pub(crate) fn last_user(&self, class: Class) -> LastUser {
+        LastUser(self.rows.0 | class as u32)
+    }
+
+    #[inline]
+    pub(crate) fn process(&self) -> ProcessId {
+        self.process
     }
 }
 
@@ -107,26 +149,71 @@ fn zero(counters: &[Wide]) {
     counters.iter().for_each(|counter| counter.set(0));
 }
 
-impl Locked<'_> {
+fn read_counters(words: &[Wide]) -> Counters {
+    let mut counters = Counters::default();
+    counters
+        .0
+        .iter_mut()
+        .zip(words)
+        .for_each(|(to, from)| *to = from.get());
+    counters
+}
+
+shared_struct! {
+    struct Head {
+        hand: Word,
+        joins: Word,
+    }
+}
+
+/// The rows of processes and programs, and the whole cache's counters.
+#[derive(Clone, Copy)]
+pub(crate) struct Processes<'a> {
+    segment: &'a Segment,
+}
+
+impl<'a> Processes<'a> {
+    #[inline]
+    pub(crate) fn of(segment: &'a Segment) -> Self {
+        Self { segment }
+    }
+
+    #[inline]
+    fn head(self) -> &'a Head {
+        view(&self.segment.header().guarded.processes)
+    }
+
+    pub(crate) fn rows(self) -> &'a [ProcessEntry] {
+        self.segment.processes()
+    }
+
+    pub(crate) fn programs(self) -> &'a [ProgramEntry] {
+        self.segment.programs()
+    }
+
+    pub(crate) fn totals(self) -> Counters {
+        read_counters(&self.segment.header().guarded.totals)
+    }
+
     /// Enters this process. With every row taken by the living, it goes without one.
-    pub fn join(&mut self, pid: u32, program_name: &[u8]) -> Member {
+    pub(crate) fn join(self, held: &mut Held, pid: u32, program_name: &[u8]) -> Member {
         let (program, program_generation) = self.join_program(program_name);
-        let rows = self.cache.processes();
-        let hand = self.guarded.process_hand.get() as usize % rows.len();
+        let rows = self.rows();
+        let hand = self.head().hand.get() as usize % rows.len();
         let mut from_hand = (0..rows.len()).map(|step| (hand + step) % rows.len());
         let free = from_hand.clone().find(|&row| rows[row].token.get() == 0);
         let row = free.or_else(|| {
             from_hand
                 .by_ref()
                 .take(16)
-                .find(|&row| self.is_gone(Token(rows[row].token.get())))
+                .find(|&row| held.is_gone(Token(rows[row].token.get())))
         });
-        self.guarded
-            .process_hand
+        self.head()
+            .hand
             .set(row.map_or(hand + 16, |row| row + 1) as u32);
         let generation = row.map_or(0, |row| {
             let entry = &rows[row];
-            entry.token.set(self.cache.token.0);
+            entry.token.set(self.segment.token().0);
             entry.pid.set(pid);
             entry.program.set(program as u32);
             zero(&entry.counters);
@@ -144,14 +231,14 @@ impl Locked<'_> {
         }
     }
 
-    fn join_program(&self, name: &[u8]) -> (usize, u32) {
+    fn join_program(self, name: &[u8]) -> (usize, u32) {
         let mut padded = [0; NAME_BYTES];
         padded
             .iter_mut()
             .zip(name)
             .for_each(|(to, &from)| *to = from);
         let name: [u64; NAME_BYTES / 8] = bytemuck::cast(padded);
-        let rows = self.cache.programs();
+        let rows = self.programs();
         let named = rows
             .iter()
             .position(|row| row.last_join.get() != 0 && row.name_words() == name);
@@ -171,52 +258,49 @@ impl Locked<'_> {
             oldest
         });
         rows[row].runs.add(1);
-        rows[row].last_join.set(self.guarded.joins.add(1).max(1));
+        rows[row].last_join.set(self.head().joins.add(1).max(1));
         (row, rows[row].generation.get())
     }
 
-    fn own_row(&self, member: &Member) -> Option<&ProcessEntry> {
-        let rows = self.cache.processes();
+    fn own_row(self, member: &Member) -> Option<&'a ProcessEntry> {
+        let rows = self.rows();
         member
             .rows
             .process(rows)
             .map(|row| &rows[row])
-            .filter(|row| row.token.get() == self.cache.token.0)
+            .filter(|row| row.token.get() == self.segment.token().0)
     }
 
     /// Adds to the process's, its program's and the cache's counters.
-    pub fn count(&mut self, member: &Member, counters: &Counters) {
-        add_counters(&self.guarded.totals, counters);
-        self.guarded.rivalry.note_reads(counters[Count::Bytes]);
+    pub(crate) fn count(self, member: &Member, counters: &Counters) {
+        add_counters(&self.segment.header().guarded.totals, counters);
+
         if let Some(row) = self.own_row(member) {
             add_counters(&row.counters, counters);
         }
-        if let Some(row) = member.rows.program(self.cache.programs()) {
-            add_counters(&self.cache.programs()[row].counters, counters);
+        if let Some(row) = member.rows.program(self.programs()) {
+            add_counters(&self.programs()[row].counters, counters);
         }
     }
 
-    pub fn leave(&mut self, member: &Member) {
+    pub(crate) fn leave(self, member: &Member) {
         if let Some(row) = self.own_row(member) {
             row.token.set(0);
         }
     }
 
-    pub(crate) fn reap_processes(&mut self) {
-        for row in self.cache.processes() {
-            if row.token.get() != 0 && self.is_gone(Token(row.token.get())) {
+    pub(crate) fn reap(self, held: &mut Held) {
+        for row in self.rows() {
+            if row.token.get() != 0 && held.is_gone(Token(row.token.get())) {
                 row.token.set(0);
             }
         }
     }
 
-    pub fn zero_counters(&mut self) {
-        zero(&self.guarded.totals);
-        self.cache
-            .processes()
-            .iter()
-            .for_each(|row| zero(&row.counters));
-        for row in self.cache.programs() {
+    pub(crate) fn zero_counters(self) {
+        zero(&self.segment.header().guarded.totals);
+        self.rows().iter().for_each(|row| zero(&row.counters));
+        for row in self.programs() {
             row.runs.set(0);
             zero(&row.counters);
         }

@@ -1,12 +1,12 @@
 //! Where things are in a segment.
 //!
 //! ```text
-//! reserved at creation                                    reserved as the cache fills
-//! ┌────────┬─────────┬────────┬─────────┬───────┬────────┬───────┬────────┬───────┬────────┐
-//! │ header │ intents │ roster │ buckets │ notes │ policy │ slots │ policy │ files │ blocks │
-//! │        │ pending │        │         │       │ tables │       │ records│       │        │
-//! └────────┴─────────┴────────┴─────────┴───────┴────────┴───────┴────────┴───────┴────────┘
-//!  ╰───────────────────────────── at most 2.5% of the size ──────────────────────╯
+//! reserved at creation                                       reserved as the cache fills
+//! ┌────────┬─────────┬───────────┬─────────┬───────┬────────┬───────┬────────┬───────┬────────┐
+//! │ header │ intents │ processes │ buckets │ notes │ policy │ slots │ policy │ files │ blocks │
+//! │        │ pending │ programs  │         │       │ tables │       │ records│       │        │
+//! └────────┴─────────┴───────────┴─────────┴───────┴────────┴───────┴────────┴───────┴────────┘
+//!  ╰──────────────────────────────── at most 2.5% of the size ──────────────────────╯
 //! ```
 //!
 //! Zeroed memory is an empty cache, so creating one writes only the header.
@@ -16,15 +16,8 @@ use crossbeam::utils::CachePadded;
 use pcc_policy::{Config, Kind, Params};
 use pcc_settings::{MAX_SIZE, MIN_SIZE};
 
-use crate::counters::COUNTERS;
-use crate::files::FileEntry;
-use crate::mapped::MappedFiles;
-use crate::pending::Pending;
-use crate::rivalry::Rivalry;
-use crate::roster::{MAX_PROCESSES, MAX_PROGRAMS, ProcessEntry, ProgramEntry};
-use crate::slots::SlotEntry;
-use crate::word::{Link, Wide, Word};
-use crate::writes::Intent;
+use crate::counters::{COUNTERS, ROW_COUNTERS};
+use crate::shared_memory::integers::{Link, Wide, Word};
 
 pub(crate) const PAGE: usize = 4096;
 /// Differs between any two builds whose segments might.
@@ -32,6 +25,18 @@ pub const LAYOUT: &str = env!("PCC_LAYOUT");
 /// Consecutive blocks of a file hash to one cache line of buckets.
 pub(crate) const BUCKET_GROUP: usize = 16;
 const MIN_SLOTS: usize = 8;
+
+// One value of each field of `LastUser` is left for "no row".
+pub(crate) const MAX_PROCESSES: usize = (1 << 10) - 1;
+pub(crate) const MAX_PROGRAMS: usize = (1 << 8) - 1;
+
+// The bytes of each table's entry. A table whose type has another size does not build.
+pub(super) const INTENT_BYTES: usize = 20;
+pub(super) const PENDING_BYTES: usize = 8;
+pub(super) const PROCESS_BYTES: usize = 16 + 8 * ROW_COUNTERS;
+pub(super) const PROGRAM_BYTES: usize = 48 + 8 * ROW_COUNTERS;
+pub(super) const SLOT_BYTES: usize = 20;
+pub(super) const FILE_BYTES: usize = 48;
 
 /// What the first process decided. Written once, and copied out before it is used.
 #[repr(C)]
@@ -54,7 +59,7 @@ pub(crate) struct Header {
     pub lock: CachePadded<LockWords>,
     pub guarded: Guarded,
 
-    pub mapped: MappedFiles,
+    pub mapped_files: [Word; 128],
 }
 
 /// Read by every hit, and hardly ever written.
@@ -78,23 +83,15 @@ pub(crate) struct LockWords {
     pub last_token: Word,
 }
 
-/// Written only under the lock.
+/// Each table's own few integers, which it names. Written only under the lock.
 #[repr(C)]
 pub(crate) struct Guarded {
-    pub slots_used: Word,
-    /// Slots whose block has memory behind it.
-    pub slots_backed: Word,
-    pub free_backed: Link,
-    pub free_bare: Link,
-    pub pending_hand: Word,
-    pub files_used: Word,
-    pub free_files: Link,
-    pub file_hand: Word,
-    pub last_incarnation: Word,
-    pub process_hand: Word,
-    pub joins: Word,
-    pub note_ends: [Word; 2],
-    pub rivalry: Rivalry,
+    pub slots: [Word; 4],
+    pub pending: [Word; 1],
+    pub files: [Word; 4],
+    pub processes: [Word; 2],
+    pub notes: [Word; 2],
+    pub rivalry: [Wide; 8],
     pub totals: [Wide; COUNTERS],
 }
 
@@ -138,16 +135,10 @@ impl Regions {
             Region { start, count }
         };
         Self {
-            intents: place((pages / 64).clamp(64, 1024), size_of::<Intent>()),
-            pending: place((slots / 4).clamp(4, 16384), size_of::<Pending>()),
-            processes: place(
-                (pages / 64).clamp(16, MAX_PROCESSES),
-                size_of::<ProcessEntry>(),
-            ),
-            programs: place(
-                (pages / 256).clamp(8, MAX_PROGRAMS),
-                size_of::<ProgramEntry>(),
-            ),
+            intents: place((pages / 64).clamp(64, 1024), INTENT_BYTES),
+            pending: place((slots / 4).clamp(4, 16384), PENDING_BYTES),
+            processes: place((pages / 64).clamp(16, MAX_PROCESSES), PROCESS_BYTES),
+            programs: place((pages / 256).clamp(8, MAX_PROGRAMS), PROGRAM_BYTES),
             block_buckets: place(
                 (slots * 3 / 2).next_multiple_of(BUCKET_GROUP),
                 size_of::<Link>(),
@@ -156,9 +147,9 @@ impl Regions {
             note_buckets: note_words.map(|words| place(words / 4, size_of::<Link>())),
             note_words: note_words.map(|words| place(words, size_of::<Wide>())),
             policy_tables: place(config.table_bytes(), 1),
-            slots: place(slots, size_of::<SlotEntry>()),
+            slots: place(slots, SLOT_BYTES),
             policy_records: place(slots * config.record_bytes(), 1),
-            files: place(files, size_of::<FileEntry>()),
+            files: place(files, FILE_BYTES),
             blocks_start: end.next_multiple_of(PAGE),
         }
     }
@@ -193,7 +184,7 @@ impl Geometry {
         let budget = bytes / 40 / PAGE * PAGE;
         let most_slots = (bytes - budget) / block;
         let others = Regions::plan(&config_for(most_slots), 0).files.start;
-        let files = (budget.saturating_sub(others) / size_of::<FileEntry>())
+        let files = (budget.saturating_sub(others) / FILE_BYTES)
             .min(most_slots)
             .max(32);
         let bookkeeping = Regions::plan(&config_for(most_slots), files).blocks_start;

@@ -1,57 +1,53 @@
-//! A mapped segment, seen as typed tables. All pointer arithmetic on it is here.
-#![allow(unsafe_code)]
+//! A mapped segment, lent out region by region. All pointer arithmetic on it is here.
 
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::ffi::c_void;
 use std::ops::Range;
 use std::slice;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
-use pcc_policy::{Damaged, Policy};
 use pcc_system::calls::{Fd, syscall};
 use rustix::fs::{FallocateFlags, SeekFrom, seek};
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
-use crate::files::FileEntry;
-use crate::layout::{Geometry, Header, PAGE, Region};
-use crate::lock::Locked;
-use crate::pending::Pending;
-use crate::presence::Token;
-use crate::roster::{ProcessEntry, ProgramEntry};
-use crate::segment::Home;
-use crate::slots::SlotEntry;
-use crate::word::{Link, Wide};
-use crate::writes::Intent;
+use crate::shared_memory::home::Home;
+use crate::shared_memory::integers::{Link, Shared, Wide};
+use crate::shared_memory::layout::{self, Geometry, Header, PAGE, Region};
+use crate::shared_memory::liveness::{Token, claim_token, has_died};
 
+/// Enough to walk the page tables and set the processor's own prefetcher going.
+const PREFETCH_LINES: usize = 8;
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
-/// One process's view of a cache.
-pub struct Cache {
+/// One process's view of a segment.
+pub(crate) struct Segment {
     /// Address space, with room to start the segment at a huge page.
     space: MmapRaw,
     start: usize,
     length: usize,
     geometry: Geometry,
-    pub(crate) token: Token,
+    token: Token,
     /// `None` for a cache that is private to the process.
-    pub(crate) home: Option<Home>,
+    home: Option<Home>,
     has_let_go: AtomicBool,
 }
 
 macro_rules! tables {
-    ($($name:ident: $item:ty),*) => {$(
+    ($($name:ident: $bytes:expr),*) => {$(
         #[inline]
-        pub(crate) fn $name(&self) -> &[$item] {
-            // SAFETY: the region was planned for this type, which consists of atomic integers.
+        pub(crate) fn $name<T: Shared>(&self) -> &[T] {
+            const { assert!(size_of::<T>() == $bytes) };
+            // SAFETY: the region was planned for items of this size.
             unsafe { self.table(self.geometry.regions.$name) }
         }
     )*};
 }
 
-impl Cache {
+impl Segment {
     /// Maps the segment's file, or without one, private memory.
-    pub(crate) fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Self, Errno> {
+    pub(super) fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Self, Errno> {
         let length = geometry.segment_bytes() as usize;
         let space = MmapOptions::new()
             .len(length + HUGE_PAGE)
@@ -68,7 +64,7 @@ impl Cache {
             // SAFETY: the range lies within `space`, which is ours and unused.
             unsafe { mm::mmap(start as *mut c_void, length, access, flags, file, 0) }?;
         }
-        let cache = Self {
+        let mut segment = Self {
             space,
             start,
             length,
@@ -80,18 +76,21 @@ impl Cache {
 
         // A child must not keep its parent's token alive, nor a core dump hold other files' data.
         for advice in [Advice::LinuxDontFork, Advice::LinuxDontDump] {
-            cache.advise(0..length, advice)?;
+            segment.advise(0..length, advice)?;
         }
-        Ok(cache)
+        if let Some(file) = file {
+            segment.token = claim_token(&segment.header().lock.last_token, file)?;
+        }
+        Ok(segment)
     }
 
     #[inline]
-    pub fn geometry(&self) -> &Geometry {
+    pub(crate) fn geometry(&self) -> &Geometry {
         &self.geometry
     }
 
     #[inline]
-    pub fn block_size(&self) -> usize {
+    pub(crate) fn block_size(&self) -> usize {
         self.geometry.config.block_size as usize
     }
 
@@ -102,15 +101,17 @@ impl Cache {
     }
 
     /// # Safety
-    /// The region must have been planned for `T`, and any bits must be a valid `T`.
+    /// The region must have been planned for items of the size of `T`.
     #[inline]
-    unsafe fn table<T>(&self, region: Region) -> &[T] {
+    unsafe fn table<T: Shared>(&self, region: Region) -> &[T] {
         // SAFETY: regions are aligned to 64 and lie within the mapping, which is as long as they need.
         unsafe { slice::from_raw_parts(self.address(region.start).cast(), region.count) }
     }
 
-    tables!(intents: Intent, pending: Pending, processes: ProcessEntry, programs: ProgramEntry,
-            block_buckets: Link, file_buckets: Link, slots: SlotEntry, files: FileEntry);
+    tables!(intents: layout::INTENT_BYTES, pending: layout::PENDING_BYTES,
+            processes: layout::PROCESS_BYTES, programs: layout::PROGRAM_BYTES,
+            block_buckets: size_of::<Link>(), file_buckets: size_of::<Link>(),
+            slots: layout::SLOT_BYTES, files: layout::FILE_BYTES);
 
     pub(crate) fn notebook(&self, which: usize) -> (&[Link], &[Wide]) {
         let regions = &self.geometry.regions;
@@ -135,6 +136,27 @@ impl Cache {
     #[inline]
     pub(crate) fn address(&self, offset: usize) -> *mut u8 {
         (self.start + offset) as *mut u8
+    }
+
+    /// Starts fetching a block from main memory, from a byte within it.
+    #[inline]
+    pub(crate) fn prefetch_block(&self, slot: u32, within: usize) {
+        let start = self.address(self.block_range(slot, 1).start + within);
+        for line in 0..PREFETCH_LINES {
+            // SAFETY: a prefetch cannot fault.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64).cast()) };
+        }
+    }
+
+    /// Zeroes a block past its first `filled` bytes. For the slot's filler, once it has memory.
+    pub(crate) fn zero_block_from(&self, slot: u32, filled: usize) {
+        let block = self.block_range(slot, 1);
+        let filled = filled.min(block.len());
+        // SAFETY: the bytes are within a block, where any content is tolerated.
+        unsafe {
+            self.address(block.start + filled)
+                .write_bytes(0, block.len() - filled)
+        };
     }
 
     fn advise(&self, range: Range<usize>, advice: Advice) -> Result<(), Errno> {
@@ -199,7 +221,7 @@ impl Cache {
 
     /// Lets go of the segment while other threads may still be using it. They find zeroes in its
     /// place, and get neither a hit nor the lock.
-    pub fn let_go(&self) {
+    pub(crate) fn let_go(&self) {
         self.has_let_go.store(true, Ordering::SeqCst);
         let (address, length) = (self.address(0).cast::<c_void>(), self.length);
         let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
@@ -219,36 +241,67 @@ impl Cache {
     ///
     /// # Safety
     /// The cache must never be used or dropped again.
-    pub unsafe fn unmap(&self) {
+    pub(crate) unsafe fn unmap(&self) {
         // SAFETY: by the caller's word.
         let _ = unsafe { mm::munmap(self.space.as_mut_ptr().cast(), self.space.len()) };
     }
-}
 
-impl Locked<'_> {
-    /// The policy's tables, and its records of the slots in use.
-    pub(crate) fn policy_memory(&mut self) -> (&mut [u8], &mut [u8]) {
-        let Geometry {
-            config, regions, ..
-        } = &self.cache.geometry;
-        let record_bytes = self.slots_used() as usize * config.record_bytes();
-        let (tables, records) = (regions.policy_tables, regions.policy_records);
-        // SAFETY: the regions are disjoint and within the mapping, and only the holder of the
-        // lock touches them.
-        unsafe {
-            (
-                slice::from_raw_parts_mut(self.cache.address(tables.start), tables.count),
-                slice::from_raw_parts_mut(
-                    self.cache.address(records.start),
-                    record_bytes.min(records.count),
-                ),
-            )
+    /// This process's.
+    #[inline]
+    pub(crate) fn token(&self) -> Token {
+        self.token
+    }
+
+    /// True only with the kernel's word for it.
+    pub(crate) fn is_gone(&self, token: Token) -> bool {
+        token != self.token && has_died(self.home.as_ref(), token)
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.home.is_some()
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        if self.is_retired() {
+            // Whoever retired it may have died before removing it.
+            self.retire();
+            return false;
+        }
+        let Some(lost) = self.home.as_ref().filter(|home| !home.is_there()) else {
+            return !self.has_let_go();
+        };
+        // Those who have not noticed yet would miss the writes that we now tell elsewhere.
+        if lost.was_deleted() {
+            self.header().status.retired.set(1);
+        }
+        false
+    }
+
+    /// A retired segment gives no hits.
+    #[inline]
+    pub(crate) fn is_retired(&self) -> bool {
+        self.header().status.retired.get() != 0
+    }
+
+    /// Ends this segment for everybody. Its users move to a new one.
+    pub(crate) fn retire(&self) {
+        self.header().status.retired.set(1);
+        if let Some(home) = &self.home {
+            home.remove();
         }
     }
 
-    pub(crate) fn policy(&mut self) -> Result<Policy<'_>, Damaged> {
-        let config = &self.cache.geometry.config;
-        let (tables, records) = self.policy_memory();
-        Policy::open(config, tables, records)
+    /// Turns hits off at once. The next holder of the lock does the work.
+    pub(crate) fn ask_for_wipe(&self) {
+        self.header()
+            .status
+            .wipes_asked
+            .update(|asked| asked.wrapping_add(1));
+    }
+
+    #[inline]
+    pub(crate) fn awaits_wipe(&self) -> bool {
+        let status = &self.header().status;
+        status.wipes_done.get() != status.wipes_asked.get()
     }
 }

@@ -5,9 +5,8 @@
 
 use pcc_system::memory::{Headroom, Refaults};
 
-use crate::lock::Locked;
-use crate::mapping::Cache;
-use crate::word::Wide;
+use crate::shared_memory::integers::{Wide, shared_struct, view};
+use crate::shared_memory::mapping::Segment;
 
 /// A major fault is taken to read no more than this. Other refaults are reads that we left to the kernel.
 const MAX_FAULT_BYTES: u64 = 4 << 20;
@@ -16,22 +15,27 @@ const FORGIVEN: u64 = 4 * MAX_FAULT_BYTES;
 /// Once spilling has only churned the page cache, it rests for this many times the idle memory.
 const REST: u64 = 32;
 
-#[repr(C)]
-pub(crate) struct Rivalry {
-    clock: Wide,
-    /// The last reading of the cgroup's counters, and the clock then.
-    read_at: Wide,
-    cgroup: Wide,
-    refaulted: Wide,
-    major_faults: Wide,
-    /// Refaults of mapped pages push this ahead of the clock.
-    owed_until: Wide,
-    /// Refaults since spilling last rested.
-    churned: Wide,
-    resting_until: Wide,
+shared_struct! {
+    pub(crate) struct Rivalry {
+        clock: Wide,
+        /// The last reading of the cgroup's counters, and the clock then.
+        read_at: Wide,
+        cgroup: Wide,
+        refaulted: Wide,
+        major_faults: Wide,
+        /// Refaults of mapped pages push this ahead of the clock.
+        owed_until: Wide,
+        /// Refaults since spilling last rested.
+        churned: Wide,
+        resting_until: Wide,
+    }
 }
 
 impl Rivalry {
+    pub(crate) fn of(segment: &Segment) -> &Self {
+        view(&segment.header().guarded.rivalry)
+    }
+
     pub(crate) fn note_reads(&self, bytes: u64) {
         self.clock.add(bytes);
     }
@@ -78,51 +82,47 @@ impl Rivalry {
             word.set(0);
         }
     }
-}
 
-impl Cache {
     /// How many blocks the cache may hold. While the kernel rereads more of the programs' mapped pages
     /// than they read through us, the memory does more good there. It gives up a byte for each byte
     /// reread, which is also what it would cost to get the block back.
-    pub fn allowance(&self) -> u32 {
-        let (rivalry, geometry) = (&self.header().guarded.rivalry, self.geometry());
+    pub(crate) fn allowance(segment: &Segment) -> u32 {
+        let (rivalry, geometry) = (Self::of(segment), segment.geometry());
         let owed = rivalry
             .left_until(&rivalry.owed_until)
             .saturating_sub(FORGIVEN);
-        u64::from(geometry.config.slots).saturating_sub(owed / self.block_size() as u64) as u32
+        u64::from(geometry.config.slots).saturating_sub(owed / segment.block_size() as u64) as u32
     }
 
     /// Whether so little is left of the cache that misses are better left to the kernel.
-    pub fn has_yielded(&self) -> bool {
-        self.allowance() < self.geometry().config.slots / 4
+    pub(crate) fn has_yielded(segment: &Segment) -> bool {
+        Self::allowance(segment) < segment.geometry().config.slots / 4
     }
 
     /// Whether what was spilled has lately been evicted before its next use. The page cache then does
     /// more good by keeping what it has.
-    pub fn is_spilling_in_vain(&self) -> bool {
-        let rivalry = &self.header().guarded.rivalry;
+    pub(crate) fn is_spilling_in_vain(segment: &Segment) -> bool {
+        let rivalry = Self::of(segment);
         rivalry.left_until(&rivalry.resting_until) > 0
     }
-}
 
-impl Locked<'_> {
     /// Takes in a look at the memory, and says whether it told of refaults.
-    pub fn weigh_refaults(&mut self, headroom: Headroom) -> bool {
-        let rivalry = &self.guarded.rivalry;
+    pub(crate) fn weigh_refaults(segment: &Segment, headroom: Headroom) -> bool {
+        let rivalry = Self::of(segment);
         let reading = headroom.refaults.and_then(|now| rivalry.take_reading(now));
         let (refaulted, mapped) = reading.unwrap_or_default();
         let (start, now) = (rivalry.read_at.get(), rivalry.clock.get());
         rivalry.read_at.set(now);
 
         // One reading may cover hours in which nobody used the cache, and a shortage long past.
-        let mapped = mapped.min(FORGIVEN.max(self.cache.geometry().size / 8));
+        let mapped = mapped.min(FORGIVEN.max(segment.geometry().size / 8));
         let most = headroom.limit.saturating_add(FORGIVEN);
         rivalry.postpone(&rivalry.owed_until, start, mapped, most);
 
         // Fewer refaults than that may be a job's return to data that fits in the page cache.
         let page_cache = headroom.available;
         let has_churned =
-            !self.cache.is_spilling_in_vain() && rivalry.churned.add(refaulted) > page_cache / 2;
+            !Self::is_spilling_in_vain(segment) && rivalry.churned.add(refaulted) > page_cache / 2;
         let rest = if has_churned {
             rivalry.churned.set(0);
             page_cache.saturating_mul(REST)

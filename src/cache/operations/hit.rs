@@ -1,0 +1,174 @@
+//! Copying blocks out without the lock, and telling the policy later.
+
+use std::ops::Range;
+use std::sync::atomic::{Ordering, fence};
+
+use pcc_policy::{BlockNo, Class, FileId, Reference, Signature, Slot};
+
+use crate::counters::Counters;
+use crate::operations::wipe::mending;
+use crate::shared_memory::integers::step;
+use crate::shared_memory::lock::Held;
+use crate::shared_memory::mapping::Segment;
+use crate::tables::blocks::index::Index;
+use crate::tables::blocks::policy;
+use crate::tables::blocks::slots::{Phase, SLOT_CHUNK, Slots, State};
+use crate::tables::files::{FileHandle, Files};
+use crate::tables::processes::Member;
+
+/// The most blocks in one copy.
+pub const MAX_COPY: usize = 16;
+
+/// The slot that a block was in a moment ago, which saves looking it up again.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Guess(Option<u32>);
+
+/// A block that was copied out.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hit {
+    slot: u32,
+    state: State,
+}
+
+impl Hit {
+    /// The first use of a block is the miss that it was filled for.
+    #[inline]
+    pub fn is_first_use(self) -> bool {
+        self.state.has(State::UNUSED)
+    }
+}
+
+/// A reference that waits for the policy.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Use {
+    pub hit: Hit,
+    pub file: FileId,
+    pub block: u32,
+    pub signature: Signature,
+}
+
+/// The slot, if it holds the block.
+#[inline]
+fn holding(segment: &Segment, slot: u32, file: FileHandle, block: u32) -> Option<Hit> {
+    let entry = Slots::of(segment).get(slot).ok()?;
+    let state = entry.state();
+    // The key counts only if it was read after the version.
+    let holds_block = entry.block() == block && entry.file() == file.position();
+    (state.phase() == Phase::Valid && holds_block).then_some(Hit { slot, state })
+}
+
+#[inline]
+pub(crate) fn read_blocks<'a>(
+    segment: &Segment,
+    file: FileHandle,
+    block: u32,
+    guess: Guess,
+    bytes: Range<usize>,
+    hits: &'a mut [Hit; MAX_COPY],
+    copy: impl FnOnce(*const u8, usize),
+) -> Option<&'a [Hit]> {
+    let found = || {
+        holding(
+            segment,
+            Index::of(segment).find(file.position(), block).ok()??.0,
+            file,
+            block,
+        )
+    };
+    let guessed = guess.0.and_then(|slot| holding(segment, slot, file, block));
+    hits[0] = guessed.or_else(found)?;
+    if bytes.start >= segment.block_size() || Files::of(segment).entry_of(file).is_none() {
+        return None;
+    }
+    let (first, mut count) = (hits[0].slot, 1);
+    // The next chunk of slots may have no memory behind its entries.
+    while count < MAX_COPY
+        && count * segment.block_size() < bytes.end
+        && !(first + count as u32).is_multiple_of(SLOT_CHUNK)
+        && let Some(hit) = holding(
+            segment,
+            first + count as u32,
+            file,
+            block.wrapping_add(count as u32),
+        )
+    {
+        hits[count] = hit;
+        count += 1;
+    }
+    let (hits, blocks) = (&mut hits[..count], segment.block_range(first, count as u32));
+    step();
+    copy(
+        segment.address(blocks.start + bytes.start),
+        bytes.end.min(blocks.len()).saturating_sub(bytes.start),
+    );
+    fence(Ordering::Acquire);
+    let is_intact = |hit: &Hit| {
+        Slots::of(segment)
+            .get(hit.slot)
+            .is_ok_and(|entry| entry.state().version() == hit.state.version())
+    };
+    if !hits.iter().all(is_intact)
+        || Files::of(segment).entry_of(file).is_none()
+        || segment.awaits_wipe()
+        || segment.is_retired()
+        || segment.has_let_go()
+    {
+        return None;
+    }
+    // Of several readers, one gets the first use.
+    for hit in hits.iter_mut().filter(|hit| hit.is_first_use()) {
+        hit.state = Slots::of(segment)
+            .get(hit.slot)
+            .ok()?
+            .claim_first_use(hit.state);
+    }
+    Some(hits)
+}
+
+#[inline]
+pub(crate) fn prefetch(segment: &Segment, file: FileHandle, byte: u64) -> Guess {
+    let block = (byte >> segment.block_size().trailing_zeros()) as u32;
+    let Ok(Some((slot, _))) = Index::of(segment).find(file.position(), block) else {
+        return Guess::default();
+    };
+    let within = byte as usize & (segment.block_size() - 1);
+    segment.prefetch_block(slot, within);
+    Guess(Some(slot))
+}
+
+pub(crate) fn is_ready(segment: &Segment, file: FileHandle, block: u32) -> bool {
+    let is_valid = Index::of(segment).phase(file.position(), block) == Some(Phase::Valid);
+    is_valid && Files::of(segment).entry_of(file).is_some() && !segment.awaits_wipe()
+}
+
+pub(crate) fn holds(segment: &Segment, file: FileHandle, block: u32) -> bool {
+    Files::of(segment).entry_of(file).is_some()
+        && matches!(Index::of(segment).find(file.position(), block), Ok(Some(_)))
+}
+
+pub(crate) fn apply(held: &mut Held, member: &Member, uses: &[Use], counters: &mut Counters) {
+    let segment = held.segment();
+
+    let mut applied = 0;
+    mending(held, |held| {
+        let mut policy = policy::open(held)?;
+        for used in uses {
+            let entry = Slots::of(segment).get(used.hit.slot)?;
+            // A block that has gone since has nothing left to be placed.
+            if entry.state().version() == used.hit.state.version() {
+                let reference = Reference {
+                    file: used.file,
+                    block: BlockNo(used.block.into()),
+                    signature: used.signature,
+                    process: member.process(),
+                };
+                let class = policy.reference(Slot(used.hit.slot), &reference)?;
+                entry.set_last_user(member.last_user(class));
+                counters[class] += 1;
+                applied += 1;
+            }
+        }
+        Ok(())
+    });
+    counters[Class::Other] += uses.len() as u64 - applied;
+}

@@ -1,0 +1,12 @@
+//! The segment as memory: its file, its layout, its mapping and its lock. It lends regions out
+//! without knowing what they mean, and holds the crate's `unsafe` code.
+
+pub(crate) mod attach;
+pub(crate) mod home;
+pub(crate) mod integers;
+#[cfg(test)]
+pub(crate) mod interleaving;
+pub(crate) mod layout;
+pub(crate) mod liveness;
+pub(crate) mod lock;
+pub(crate) mod mapping;
