@@ -4,11 +4,13 @@
 #![deny(unsafe_code)]
 
 pub mod glob;
+pub mod words;
 
 use std::fmt;
 
 use pcc_policy::{Kind, Params};
 use pcc_system::text::Plain;
+use words::{means_stdout, one_of, switch};
 
 /// The longest value of any setting, in bytes.
 pub const MAX_VALUE: usize = 3072;
@@ -24,7 +26,7 @@ pub enum Size {
 }
 
 impl Size {
-    /// Reads `256M`, `1.5GiB`, `512mb` or `60%`. All units are powers of 1024.
+    /// Reads `256M`, `1.5GiB`, `512Mi`, `512mb` or `60%`. All units are powers of 1024.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let text = str::from_utf8(text).ok()?.trim();
         let digits = text
@@ -51,7 +53,7 @@ impl Size {
                 suffix,
             ),
         };
-        [&b""[..], b"b", b"ib"]
+        [&b""[..], b"b", b"i", b"ib"]
             .iter()
             .find(|known| known.eq_ignore_ascii_case(suffix))?;
         times(1 << (10 * power)).map(Size::Bytes)
@@ -158,22 +160,22 @@ pub struct Setting {
     apply: for<'a> fn(&mut Settings<'a>, &'a [u8]) -> Option<()>,
 }
 
-fn one_of<T: Copy>(value: &[u8], choices: &[(&str, T)]) -> Option<T> {
-    let chosen = choices
-        .iter()
-        .find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(value));
-    chosen.map(|&(_, choice)| choice)
+/// Standard output is refused: every process would write into its pipe. `pcc` stands in for it.
+fn report_to(value: &[u8]) -> Option<ReportTo<'_>> {
+    match switch(value).or(one_of(value, &[("stderr", true)])) {
+        Some(true) => Some(ReportTo::Stderr),
+        Some(false) => Some(ReportTo::Off),
+        None => (!means_stdout(value)).then_some(ReportTo::File(value)),
+    }
 }
 
-fn switch(value: &[u8]) -> Option<bool> {
-    let on = [("1", true), ("on", true), ("yes", true), ("true", true)];
-    let off = [
-        ("0", false),
-        ("off", false),
-        ("no", false),
-        ("false", false),
-    ];
-    one_of(value, &on).or_else(|| one_of(value, &off))
+/// A word that asks for a trace without naming its file is refused.
+fn trace_file(value: &[u8]) -> Option<Option<&[u8]>> {
+    match report_to(value)? {
+        ReportTo::File(file) => Some(Some(file)),
+        ReportTo::Off => Some(None),
+        ReportTo::Stderr => None,
+    }
 }
 
 fn count(value: &[u8]) -> Option<u32> {
@@ -259,13 +261,12 @@ settings! {
     "PCC_EXCLUDE" "exclude" "GLOBS", "Never cache the files whose absolute path matches", GLOBS, "none",
         |s, value| s.exclude = Some(value);
     "PCC_REPORT" "report" "WHERE", "Where the report goes at exit",
-        "stderr, off, or a file to append to (%p is the pid)", "stderr",
-        |s, value| s.report = one_of(value, &[("stderr", ReportTo::Stderr), ("off", ReportTo::Off)])
-            .unwrap_or(ReportTo::File(value));
+        "stderr, off, a file to append to (%p is the pid), or stdout under pcc run only", "stderr",
+        |s, value| s.report = report_to(value)?;
     "PCC_REPORT_FORMAT" "report-format" "FORMAT", "The form of the report", "text or json", "text",
         |s, value| s.report_format = one_of(value, &[("text", ReportFormat::Text), ("json", ReportFormat::Json)])?;
     "PCC_TRACE" "trace" "FILE", "Record every process's reads into this file", "a file, or off", "off",
-        |s, value| s.trace = (value != b"off").then_some(value);
+        |s, value| s.trace = trace_file(value)?;
     "PCC_GUARD" "guard" "SWITCH", "Protect pcc from call sites with mixed traffic; off gives the paper's algorithm",
         "on or off", "on",
         |s, value| s.params.get_or_insert_default().guard = switch(value)?.into();
@@ -289,7 +290,7 @@ settings! {
         "auto, all or basic", "auto",
         |s, value| s.syscalls = one_of(value, &[("auto", Syscalls::Auto), ("all", Syscalls::All), ("basic", Syscalls::Basic)])?;
     "PCC_DISABLE" "disable" "SWITCH", "Send every call straight to libc", "1 or 0", "0",
-        |s, value| s.disable = switch(value)?;
+        |s, value| s.disable = words::truth(value)?;
 }
 
 pub struct BadSetting<'a> {
