@@ -49,9 +49,9 @@ if [[ -n $failed ]]; then
     exit 1
 fi
 
-mutate 'the freshness check' src/preload/descriptor.rs \
+mutate 'the freshness check' src/preload/files/descriptor.rs \
     'if stamp != self.stamp {' 'if stamp.key != self.stamp.key {' "${freshness[@]}"
-mutate 'the keeping of locks' src/preload/source.rs \
+mutate 'the keeping of locks' src/preload/tiers/segment/source.rs \
     'return Err(Buffered::Locked);' '' "${locks[@]}"
-mutate 'the wait for writers under way' src/preload/source.rs \
+mutate 'the wait for writers under way' src/preload/tiers/segment/source.rs \
     '|| !wait_for_writers(descriptor.file())' '' --test races

@@ -1,33 +1,22 @@
-//! `libpcc.so`: the hooks, and all that a process does between them and the segment.
+//! Private to the library and the command: only the hooks are an interface.
 //!
-//! The library is a guest. It has no thread and no signal handler, holds no descriptor between two
-//! calls, never calls `malloc`, and leaves `errno` as the kernel would. `read` is the place to start.
+//! `libpcc.so` is a guest. It has no signal handler, holds no descriptor between two calls, never
+//! calls `malloc`, and leaves `errno` as the kernel would. `calls::read` is the place to start.
+//! Each room below imports only from those after it.
+#![deny(unsafe_code)]
 #![cfg_attr(test, allow(dead_code))]
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu")))]
 compile_error!("libpcc.so needs Linux with glibc on x86-64");
 
-mod allocator;
-mod batch;
-mod config;
-mod descriptor;
-mod exit;
-mod filesystem;
-mod flights;
 mod hooks;
-mod miss;
-mod pressure;
-mod process;
-mod read;
-mod record;
-mod report;
-mod ring;
-mod sandbox;
-mod shelter;
-mod signature;
-mod source;
-mod stderr;
-mod streams;
-mod target;
-mod thread;
-mod write;
+
+mod calls;
+
+mod tiers;
+
+mod observe;
+
+mod files;
+
+mod runtime;

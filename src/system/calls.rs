@@ -91,3 +91,10 @@ impl fmt::Display for Cause {
         })
     }
 }
+
+/// One of the program's descriptors.
+#[inline]
+pub fn borrow(number: RawFd) -> BorrowedFd<'static> {
+    // SAFETY: the number is the program's to keep open, and calls on a closed one only fail.
+    unsafe { BorrowedFd::borrow_raw(if number < 0 { i32::MAX } else { number }) }
+}

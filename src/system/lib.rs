@@ -8,6 +8,8 @@ pub mod clock;
 pub mod hash;
 pub mod locks;
 pub mod memory;
+pub mod page_cache;
+pub mod ring;
 pub mod text;
 
 pub const PAGE: usize = 4096;

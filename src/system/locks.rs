@@ -39,3 +39,11 @@ pub fn lock_command(file: impl AsFd, command: i32, start: i64, length: i64) -> R
 pub fn may_be_locked(file: impl AsFd, start: i64, length: i64) -> bool {
     lock_command(file, libc::F_OFD_GETLK, start, length) != Ok(libc::F_UNLCK)
 }
+
+/// Whether this opening of the file holds a lease. In doubt, yes.
+pub fn may_be_leased(file: impl AsFd) -> bool {
+    let (number, command) = (file.as_fd().as_raw_fd() as usize, libc::F_GETLEASE as usize);
+    // SAFETY: the command takes no argument.
+    let lease = unsafe { syscall(libc::SYS_fcntl, [number, command, 0, 0, 0, 0]) };
+    lease != Ok(libc::F_UNLCK as usize)
+}

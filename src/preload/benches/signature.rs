@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 #[allow(dead_code, unused_imports)]
-#[path = "../signature/mod.rs"]
+#[path = "../observe/signature/mod.rs"]
 mod signature;
 
 use std::alloc::{Layout, alloc_zeroed};

@@ -4,16 +4,15 @@ use std::ffi::{c_char, c_int, c_uint, c_void};
 
 use libc::iovec;
 use pcc_cache::Stamp;
-use pcc_cache::counters::{Bypass, Count};
 use pcc_system::calls::syscall;
 use pcc_trace::native::Way;
 use rustix::fs::{FileType, Stat};
 
-use super::pthread_testcancel;
-use crate::config;
-use crate::target::vectors;
-use crate::thread::{Mark, Thread};
-use crate::write::{Change, Teller, change};
+use crate::calls::hints::unseen;
+use crate::calls::write::{Change, Teller, change};
+use crate::runtime::buffers::vectors;
+use crate::runtime::config;
+use crate::runtime::symbols::pthread_testcancel;
 
 fn writing(number: c_int, offset: Option<i64>, length: u64, real: impl FnOnce() -> isize) -> isize {
     pthread_testcancel();
@@ -62,20 +61,6 @@ fn allocation(mode: c_int, offset: i64) -> Change {
             offset as u64
         },
     }
-}
-
-/// Notes input that came by a way that the cache has no part in.
-pub(super) fn unseen(number: c_int, bytes: u64, way: Way) -> Option<()> {
-    let descriptor = Teller::get()?.file(number)?;
-    let mut mark = Mark::default();
-    let mut context = Thread::current()?.enter(&mut mark)?;
-    if way == Way::KernelCopy {
-        context.state.counts[Count::Reads] += 1;
-        context.state.counts[Count::Bytes] += bytes;
-        context.state.counts[Bypass::Transfer] += 1;
-    }
-    context.record_unseen(&descriptor, bytes.min(descriptor.stamp.size), way);
-    None
 }
 
 fn mapping(number: c_int, length: usize, flags: c_int) -> Option<()> {

@@ -2,8 +2,9 @@
 
 use std::ffi::{c_char, c_int, c_uint};
 
-use crate::descriptor::{doubt_all, renumbered, renumbered_from};
-use crate::{config, exit, stderr, write};
+use crate::calls::{exit, write};
+use crate::files::descriptor::{doubt_all, renumbered, renumbered_from};
+use crate::runtime::{config, stderr};
 
 /// Outside writes are seen at the next open or lock call.
 fn look_again() {

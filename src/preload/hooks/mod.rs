@@ -6,68 +6,6 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr;
-use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::Relaxed;
-
-/// A symbol that is looked up once.
-pub struct Symbol {
-    name: &'static str,
-    handle: usize,
-    address: AtomicPtr<c_void>,
-}
-
-impl Symbol {
-    /// The definition after ours. The name ends with a zero.
-    const fn next(name: &'static str) -> Self {
-        Self {
-            name,
-            handle: usize::MAX,
-            address: AtomicPtr::new(ptr::null_mut()),
-        }
-    }
-
-    /// The definition that the program uses, which for a variable may be its own copy.
-    const fn first(name: &'static str) -> Self {
-        Self {
-            handle: 0,
-            ..Self::next(name)
-        }
-    }
-
-    /// Null if there is none, or if it has not been resolved.
-    #[inline]
-    pub fn address(&self) -> *mut c_void {
-        self.address.load(Relaxed)
-    }
-
-    #[inline]
-    fn resolve(&self) -> *mut c_void {
-        if self.address().is_null() {
-            self.look_up()
-        } else {
-            self.address()
-        }
-    }
-
-    #[cold]
-    fn look_up(&self) -> *mut c_void {
-        // SAFETY: the name is a C string, and the handle is RTLD_NEXT or RTLD_DEFAULT.
-        let address = unsafe {
-            let errno = *libc::__errno_location();
-            let address = libc::dlsym(self.handle as *mut c_void, self.name.as_ptr().cast());
-            if address.is_null() {
-                // The program must not find our failure there.
-                libc::dlerror();
-            }
-            *libc::__errno_location() = errno;
-            address
-        };
-        self.address.store(address, Relaxed);
-        address
-    }
-}
-
-pub static SINGLE_THREADED: Symbol = Symbol::first("__libc_single_threaded\0");
 
 /// What a function returns when it is missing from this libc.
 trait Failure {
@@ -98,7 +36,7 @@ macro_rules! hooks {
     (@one $name:ident ($($argument:ident: $kind:ty),*) $result:ty, $real:ident, $body:expr) => {
         #[allow(non_snake_case)]
         mod $name {
-            pub static NEXT: $crate::hooks::Symbol = $crate::hooks::Symbol::next(concat!(stringify!($name), "\0"));
+            pub static NEXT: $crate::runtime::symbols::Symbol = $crate::runtime::symbols::Symbol::next(concat!(stringify!($name), "\0"));
         }
 
         #[cfg_attr(not(test), unsafe(no_mangle))]
@@ -107,7 +45,7 @@ macro_rules! hooks {
             let $real = || -> $result {
                 let next = $name::NEXT.resolve();
                 if next.is_null() {
-                    $crate::hooks::set_errno(libc::ENOSYS);
+                    $crate::runtime::symbols::set_errno(libc::ENOSYS);
                     return $crate::hooks::Failure::FAILURE;
                 }
                 // SAFETY: the next definition has this signature, and gets the caller's own arguments.
@@ -122,31 +60,8 @@ mod change;
 mod descriptors;
 mod process;
 mod read;
-pub mod stdio;
+mod stdio;
 mod transfer;
-
-unsafe extern "C" {
-    safe fn pthread_testcancel();
-    fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
-}
-
-/// Sets `errno`, and returns what a failed call does.
-pub fn set_errno(error: c_int) -> isize {
-    // SAFETY: errno's address is always valid.
-    unsafe { *libc::__errno_location() = error };
-    -1
-}
-
-pub fn without_cancellation<T>(step: impl FnOnce() -> T) -> T {
-    const DISABLE: c_int = 1;
-    let mut old = 0;
-    // SAFETY: `old` is valid for writing.
-    unsafe { pthread_setcancelstate(DISABLE, &mut old) };
-    let result = step();
-    // SAFETY: as above.
-    unsafe { pthread_setcancelstate(old, &mut old) };
-    result
-}
 
 /// # Safety
 /// `text` must be null or a C string.
@@ -176,11 +91,13 @@ fn start_up() {
     ] {
         resolve();
     }
-    if crate::config::active().is_some() && crate::process::Process::get().is_some() {
-        SINGLE_THREADED.resolve();
+    if crate::runtime::config::active().is_some()
+        && crate::runtime::process::Process::get().is_some()
+    {
+        crate::runtime::symbols::SINGLE_THREADED.resolve();
         // rustix calls `dlsym` too, when it first reads the clock.
         pcc_system::clock::Tick::now();
-        crate::thread::watch_thread_exits();
+        crate::runtime::thread::watch_thread_exits::<crate::calls::state::State>();
         process::watch();
         stdio::cover();
     }

@@ -4,11 +4,10 @@ use std::ffi::{c_int, c_long, c_uint, c_ulong, c_void};
 
 use libc::{sock_fprog, uid_t};
 
-use super::Symbol;
 use super::descriptors::{closing, closing_range, replacing};
-use crate::process::Process;
-use crate::thread::{Mark, Thread};
-use crate::{exit, sandbox, signature};
+use crate::calls::{exit, process};
+use crate::observe::signature;
+use crate::runtime::symbols::{Symbol, set_errno};
 
 unsafe extern "C" {
     fn at_quick_exit(handler: extern "C" fn()) -> c_int;
@@ -19,9 +18,7 @@ pub(super) extern "C" fn finish() {
 }
 
 extern "C" fn in_child() {
-    // Now, or a `vfork` child of this child might be the first to ask, and enter its own pid.
-    Process::get();
-    Thread::existing().inspect(|thread| thread.after_fork());
+    process::in_child();
 }
 
 pub(super) fn watch() {
@@ -37,21 +34,17 @@ pub(super) fn watch() {
 }
 
 fn user_changed<T>(result: T) -> T {
-    if let Some(process) = Process::get().filter(|process| process.attached().is_some())
-        && let Some(thread) = Thread::current()
-    {
-        process.follow_user(&thread.shelter);
-    }
+    process::after_change_of_user();
     result
 }
 
 fn before_filter(is_strict: bool, program: usize) {
     // SAFETY: the program passes null, to learn whether filters exist, or a filter.
     match unsafe { (program as *const sock_fprog).as_ref() } {
-        _ if is_strict => sandbox::before_filter(None),
+        _ if is_strict => process::before_filter(None),
         Some(&sock_fprog { len, filter }) if !filter.is_null() => {
             // SAFETY: as above.
-            sandbox::before_filter(Some(unsafe {
+            process::before_filter(Some(unsafe {
                 std::slice::from_raw_parts(filter, len.into())
             }));
         }
@@ -87,11 +80,7 @@ hooks! {
     fn [setresuid](real_user: uid_t, user: uid_t, saved_user: uid_t) -> c_int = |real| user_changed(real());
 
     fn [mlockall](flags: c_int) -> c_int = |real| {
-        if let Some(thread) = Thread::current()
-            && let Some(mut context) = thread.enter(&mut Mark::default())
-        {
-            context.keep_away();
-        }
+        process::before_locking_memory();
         real()
     };
 
@@ -138,7 +127,7 @@ macro_rules! trampoline {
 
 fn or_missing(next: &Symbol) -> *const c_void {
     extern "C" fn missing() -> isize {
-        super::set_errno(libc::ENOSYS)
+        set_errno(libc::ENOSYS)
     }
     Some(next.resolve().cast_const())
         .filter(|next| !next.is_null())
@@ -152,7 +141,7 @@ macro_rules! execs {
                 pub static NEXT: super::Symbol = super::Symbol::next(concat!(stringify!($name), "\0"));
 
                 pub extern "C" fn choose() -> *const std::ffi::c_void {
-                    crate::exit::before_losing_control();
+                    crate::calls::exit::before_losing_control();
                     super::or_missing(&NEXT)
                 }
             }

@@ -4,12 +4,11 @@ use std::ffi::{c_int, c_void};
 
 use libc::iovec;
 
-use super::pthread_testcancel;
-use crate::descriptor::Advice;
-use crate::read::{self as life, Start};
-use crate::target::{Target, vectors};
-use crate::thread::{Mark, Thread};
-use crate::write::Teller;
+use crate::calls::hints::{advised, sought};
+use crate::calls::read as life;
+use crate::runtime::buffers::{Buffers, vectors};
+use crate::runtime::symbols::pthread_testcancel;
+use crate::tiers::call::Start;
 
 /// `buffer` is the program's, and like libc we take its word for it.
 #[inline(always)]
@@ -25,7 +24,7 @@ pub(super) fn into_buffer(
         iov_len: length,
     }];
     // SAFETY: the program passed this buffer to be read into.
-    life::read(number, unsafe { Target::new(&part) }, start, real)
+    life::read(number, unsafe { Buffers::new(&part) }, start, real)
 }
 
 /// A read is a cancellation point, also when it is a hit.
@@ -55,47 +54,9 @@ fn vectored(
     let target = unsafe {
         vectors(parts, count)
             .filter(|_| flags == 0)
-            .and_then(|parts| Target::new(parts))
+            .and_then(|parts| Buffers::new(parts))
     };
     life::read(number, target, start, real)
-}
-
-/// Knowing where the offset is saves the next read a system call.
-pub(super) fn sought(number: c_int, position: i64) -> i64 {
-    if position >= 0
-        && let Some(thread) = Thread::existing().filter(|thread| !thread.shelter.is_occupied())
-        && let Some(context) = thread.enter(&mut Mark::default())
-        && let Some(descriptor) = context.descriptors.hinted(number)
-    {
-        descriptor.position = position as u64;
-    }
-    position
-}
-
-fn advised(number: c_int, offset: i64, length: i64, advice: c_int) -> Option<()> {
-    let teller = Teller::get()?;
-    let descriptor = teller.file(number)?;
-    let advice = match advice {
-        libc::POSIX_FADV_NORMAL => Advice::Normal,
-        libc::POSIX_FADV_SEQUENTIAL => Advice::Sequential,
-        libc::POSIX_FADV_RANDOM => Advice::Random,
-        libc::POSIX_FADV_DONTNEED => {
-            let end = (offset as u64).saturating_add(length as u64);
-            let is_to_the_end = length == 0 || end >= descriptor.stamp.size;
-            teller.evict(
-                descriptor.stamp.key,
-                offset as u64..if is_to_the_end { u64::MAX } else { end },
-            );
-            return None;
-        }
-        _ => return None,
-    };
-    Thread::current()?
-        .enter(&mut Mark::default())?
-        .descriptors
-        .hinted(number)?
-        .advice = advice;
-    None
 }
 
 hooks! {

@@ -10,12 +10,15 @@ use libc::FILE;
 use pcc_cache::counters::Bypass;
 use rustix::mm::{MprotectFlags, mprotect};
 
+use super::bytes_of;
 use super::descriptors::{closing, opened, replacing};
-use super::read::{into_buffer, sought};
-use super::{Symbol, bytes_of, pthread_testcancel};
-use crate::process::Process;
-use crate::read::Start;
-use crate::write::{Change, Teller, change};
+use super::read::into_buffer;
+use crate::calls::hints::sought;
+use crate::calls::write::{Change, Teller, change};
+use crate::files::descriptor::{are_closes_seen, note_that_closes_are_seen};
+use crate::runtime::process::Process;
+use crate::runtime::symbols::{Symbol, pthread_testcancel};
+use crate::tiers::call::Start;
 
 static TABLES: [Symbol; 2] = [
     Symbol::next("_IO_file_jumps\0"),
@@ -29,12 +32,6 @@ static CLOSE: Symbol = Symbol::next("_IO_file_close\0");
 const FIRST_SLOT: usize = 14;
 
 static WAS_TRIED: AtomicBool = AtomicBool::new(false);
-static IS_COVERED: AtomicBool = AtomicBool::new(false);
-
-#[inline]
-pub fn is_covered() -> bool {
-    IS_COVERED.load(Acquire)
-}
 
 /// The public start of glibc's `FILE`.
 #[repr(C)]
@@ -172,7 +169,7 @@ pub(super) fn cover() -> Option<()> {
         }
         let _ = mprotect(start as *mut c_void, end - start, MprotectFlags::READ);
     }
-    IS_COVERED.store(true, Release);
+    note_that_closes_are_seen();
     Some(())
 }
 
@@ -189,7 +186,7 @@ fn stream_opened(stream: *mut FILE, mode: *const c_char) -> *mut FILE {
             },
         );
         // Before the constructor nothing has been tried yet.
-        if !is_covered()
+        if !are_closes_seen()
             && WAS_TRIED.load(Acquire)
             && Teller::get()
                 .and_then(|teller| teller.file(number))

@@ -11,14 +11,14 @@ use rustix::io;
 use rustix::mm::{Advice, madvise, munmap};
 use rustix::process::{Resource, getrlimit};
 
-use super::change::unseen;
 use super::read::into_buffer;
-use super::set_errno;
-use crate::allocator::map_zeroed;
-use crate::descriptor::Descriptor;
-use crate::read::Start;
-use crate::target::MAX_BYTES;
-use crate::write::{Change, Teller, change, changed};
+use crate::calls::hints::unseen;
+use crate::calls::write::{Change, Teller, change, changed};
+use crate::files::descriptor::Descriptor;
+use crate::runtime::allocator::map_zeroed;
+use crate::runtime::buffers::MAX_BYTES;
+use crate::runtime::symbols::set_errno;
+use crate::tiers::call::Start;
 
 type Buffer = [u8; 128 << 10];
 

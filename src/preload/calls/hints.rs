@@ -1,0 +1,64 @@
+//! Calls that only tell something of a file: seeks, advice, and input that came by another way.
+
+use std::ffi::c_int;
+
+use pcc_cache::counters::Bypass;
+use pcc_trace::native::Way;
+
+use super::state::{Thread, with_state};
+use super::write::Teller;
+use crate::files::descriptor::Advice;
+
+/// Knowing where the offset is saves the next read a system call.
+pub fn sought(number: c_int, position: i64) -> i64 {
+    if position >= 0 && Thread::existing().is_some() {
+        with_state(|_, state| {
+            if let Some(descriptor) = state.descriptors.hinted(number) {
+                descriptor.position = position as u64;
+            }
+        });
+    }
+    position
+}
+
+pub fn advised(number: c_int, offset: i64, length: i64, advice: c_int) -> Option<()> {
+    let teller = Teller::get()?;
+    let descriptor = teller.file(number)?;
+    let advice = match advice {
+        libc::POSIX_FADV_NORMAL => Advice::Normal,
+        libc::POSIX_FADV_SEQUENTIAL => Advice::Sequential,
+        libc::POSIX_FADV_RANDOM => Advice::Random,
+        libc::POSIX_FADV_DONTNEED => {
+            let end = (offset as u64).saturating_add(length as u64);
+            let is_to_the_end = length == 0 || end >= descriptor.stamp.size;
+            teller.evict(
+                descriptor.stamp.key,
+                offset as u64..if is_to_the_end { u64::MAX } else { end },
+            );
+            return None;
+        }
+        _ => return None,
+    };
+    with_state(|_, state| {
+        state
+            .descriptors
+            .hinted(number)
+            .map(|descriptor| descriptor.advice = advice)
+    })?
+}
+
+/// Notes input that came by a way that the segment has no part in.
+pub fn unseen(number: c_int, bytes: u64, way: Way) -> Option<()> {
+    let descriptor = Teller::get()?.file(number)?;
+    with_state(|host, state| {
+        if way == Way::KernelCopy {
+            state
+                .observer
+                .batch
+                .count_read(bytes, Some(Bypass::Transfer));
+        }
+        state
+            .observer
+            .record_unseen(host, &descriptor, bytes.min(descriptor.stamp.size), way);
+    })
+}

@@ -1,0 +1,378 @@
+//! What is known of the program's descriptors.
+//!
+//! Each thread keeps its own records and finds them out from the kernel, so it does not matter how a
+//! descriptor was made. The hooks for `open`, `close` and `dup` only move a generation, which makes
+//! every thread look again, and is harmless in a `vfork` child. What no hook sees, such as an inline
+//! system call, is caught by looking again at every tick.
+
+use std::ffi::CStr;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use pcc_cache::counters::Bypass;
+use pcc_cache::{FileHandle, Stamp};
+use pcc_policy::FileId;
+use pcc_settings::Settings;
+use pcc_settings::glob;
+use pcc_system::calls::borrow;
+use pcc_system::clock::Tick;
+use pcc_system::text::Text;
+use rustix::fs::{self, FileType, OFlags, Stat};
+
+use super::filesystem::Filesystem;
+use crate::runtime::process::Host;
+
+/// Numbers share a generation modulo this, so any limit on descriptors is fine.
+const GENERATIONS: usize = 1024;
+const RECORDS: usize = 256;
+/// Block numbers have 32 bits: just under 16 TiB of the smallest blocks.
+pub const MAX_OFFSET: u64 = (u32::MAX as u64 - 1) << 12;
+
+static GENERATION: [AtomicU32; GENERATIONS] = [const { AtomicU32::new(0) }; GENERATIONS];
+static DOUBTS: AtomicU32 = AtomicU32::new(0);
+static OPENINGS: AtomicU32 = AtomicU32::new(0);
+
+static ARE_CLOSES_SEEN: AtomicBool = AtomicBool::new(false);
+
+/// stdio is hooked, so libc closes no stream without our knowing.
+pub fn note_that_closes_are_seen() {
+    ARE_CLOSES_SEEN.store(true, SeqCst);
+}
+
+#[inline]
+pub fn are_closes_seen() -> bool {
+    ARE_CLOSES_SEEN.load(Acquire)
+}
+
+/// The number may name another file now, or the same one with other flags.
+#[inline]
+pub fn renumbered(number: i32) {
+    GENERATION[number as usize % GENERATIONS].fetch_add(1, SeqCst);
+}
+
+#[inline]
+fn generation_of(number: i32) -> u32 {
+    GENERATION[number as usize % GENERATIONS].load(Acquire)
+}
+
+pub fn renumbered_from(first: u32, last: u32) {
+    (first..=last)
+        .take(GENERATIONS)
+        .for_each(|number| renumbered(number as i32));
+}
+
+/// Makes `open` coherence look at every file again: a lock on one file often guards another.
+pub fn doubt_all() {
+    DOUBTS.fetch_add(1, SeqCst);
+}
+
+pub fn proc_path(file: BorrowedFd) -> Text<40> {
+    let mut path = Text::default();
+    // Unlike `self`, this is right for a thread with its own table of descriptors.
+    path.print(format_args!("/proc/thread-self/fd/{}", file.as_raw_fd()));
+    path
+}
+
+/// Calls `with` on the file's absolute path. Call on our own stack.
+pub fn with_path<T>(file: BorrowedFd, with: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 4096];
+    let link = proc_path(file);
+    let link: &CStr = link.path();
+    fs::readlinkat_raw(fs::CWD, link, &mut buffer)
+        .ok()
+        .map(|(path, _)| with(path))
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Kind {
+    /// No record yet.
+    #[default]
+    Unknown = 0,
+    /// A pipe, a socket, a device, or a file of `/proc` or `/sys`.
+    Other,
+    /// A file that is never cached, and whose changes do not matter.
+    Foreign,
+    /// A file that may be cached, though perhaps not through this descriptor.
+    File,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Advice {
+    #[default]
+    Normal = 0,
+    Sequential,
+    Random,
+}
+
+/// All zeroes is no record.
+#[derive(Clone, Copy, Default)]
+pub struct Descriptor {
+    number: i32,
+    generation: u32,
+    examined: Tick,
+    doubts: u32,
+    pub kind: Kind,
+    pub filesystem: Filesystem,
+    pub is_readable: bool,
+    pub is_writable: bool,
+    pub is_appending: bool,
+    pub is_direct: bool,
+    is_excluded: bool,
+    is_deleted: bool,
+    /// `open` coherence holds: reads need no `fstat`.
+    pub is_trusted: bool,
+    pub last_was_hit: bool,
+    pub advice: Advice,
+    /// Misses in a row that could not be kept.
+    pub declines: u8,
+    /// Tells this opening from the process's others.
+    pub opening: u32,
+    pub stamp: Stamp,
+    /// The file as the policy knows it.
+    pub id: FileId,
+    pub handle: FileHandle,
+    /// Where the file offset probably is.
+    pub position: u64,
+    /// The block that was referenced last, plus one.
+    pub after_last_block: u32,
+}
+
+impl Descriptor {
+    #[inline]
+    pub fn file(&self) -> BorrowedFd<'static> {
+        borrow(self.number)
+    }
+
+    #[inline]
+    pub fn number(&self) -> i32 {
+        self.number
+    }
+
+    /// The bytes that a read probably asks for, unless they lie past what the tiers can name.
+    #[inline]
+    pub fn expected_range(&self, offset: Option<u64>, length: usize) -> Option<Range<u64>> {
+        let start = offset.unwrap_or(self.position);
+        start
+            .checked_add(length as u64)
+            .filter(|&end| end <= MAX_OFFSET)
+            .map(|end| start..end)
+    }
+
+    /// Why reads through this descriptor go to the kernel, if they do.
+    #[inline]
+    pub fn obstacle(&self) -> Option<Bypass> {
+        match self {
+            Self {
+                kind: Kind::Foreign,
+                ..
+            } => Some(Bypass::Filesystem),
+            Self {
+                is_excluded: true, ..
+            } => Some(Bypass::Excluded),
+            Self {
+                is_direct: true, ..
+            } => Some(Bypass::OwnDirect),
+            Self {
+                is_deleted: true, ..
+            } => Some(Bypass::Deleted),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn is_in_doubt(&self) -> bool {
+        self.doubts != DOUBTS.load(Acquire)
+    }
+
+    /// The file's stamp as it is now.
+    pub fn look(&self) -> Option<Stamp> {
+        fs::fstat(self.file()).ok().map(|stat| Stamp::from(&stat))
+    }
+
+    /// Whether the number has named this file throughout: another thread may `dup2` onto it.
+    pub fn is_same_opening(&self) -> bool {
+        self.look().is_some_and(|stamp| stamp.key == self.stamp.key)
+            && generation_of(self.number) == self.generation
+    }
+
+    /// The freshness check. False if this is no longer the file that was examined.
+    #[inline]
+    pub fn refresh(&mut self) -> bool {
+        self.doubts = DOUBTS.load(Acquire);
+        match fs::fstat(self.file()) {
+            Ok(stat) if Stamp::from(&stat).key == self.stamp.key => self.take_stat(&stat),
+            _ => self.kind = Kind::Unknown,
+        }
+        self.kind == Kind::File
+    }
+
+    #[inline]
+    fn take_stat(&mut self, stat: &Stat) {
+        self.is_deleted = stat.st_nlink == 0;
+        let stamp = Stamp::from(stat);
+        if stamp != self.stamp {
+            self.stamp = stamp;
+            self.handle = FileHandle::default();
+            // When a change drops the blocks, reading them again is no reuse.
+            let version = if crate::runtime::config::is_open_coherence() {
+                0
+            } else {
+                stamp.ctime_ns as u64
+            };
+            self.id = FileId(pcc_system::hash::mix(stamp.key.id().0 ^ version));
+        }
+    }
+
+    /// Asks the kernel what the number names. Returns false if that cannot be recorded.
+    #[cold]
+    fn examine(&mut self, number: i32, host: &Host, now: Tick, devices: &mut Device) -> bool {
+        let generation = generation_of(number);
+        let doubts = DOUBTS.load(Acquire);
+        let file = borrow(number);
+        let Some(stat) = fs::fstat(file).ok().filter(|_| host.process.is_caller()) else {
+            return false;
+        };
+        let key = Stamp::from(&stat).key;
+        if self.kind == Kind::Unknown
+            || (self.number, self.generation, self.stamp.key) != (number, generation, key)
+        {
+            let is_regular = FileType::from_raw_mode(stat.st_mode).is_file()
+                && stat.st_dev == u64::from(key.device);
+            let filesystem = if is_regular {
+                devices.filesystem(file, key.device, now)
+            } else {
+                Filesystem::Unsupported
+            };
+            let kind = match filesystem {
+                Filesystem::Unsupported if is_regular && stat.st_blocks > 0 => Kind::Foreign,
+                Filesystem::Unsupported => Kind::Other,
+                _ => Kind::File,
+            };
+            let is_excluded = kind == Kind::File && is_excluded(host, file);
+            let opening = OPENINGS.fetch_add(1, Relaxed);
+            *self = Self {
+                number,
+                generation,
+                kind,
+                filesystem,
+                is_excluded,
+                opening,
+                ..Self::default()
+            };
+        }
+        self.take_stat(&stat);
+        if self.kind != Kind::Other {
+            let flags = fs::fcntl_getfl(file).unwrap_or(OFlags::PATH);
+            let access = if flags.contains(OFlags::PATH) {
+                OFlags::ACCMODE
+            } else {
+                flags & OFlags::ACCMODE
+            };
+            self.is_readable = access == OFlags::RDONLY || access == OFlags::RDWR;
+            self.is_writable = access == OFlags::WRONLY || access == OFlags::RDWR;
+            self.is_appending = flags.contains(OFlags::APPEND);
+            self.is_direct = flags.contains(OFlags::DIRECT);
+        }
+        // Without the stamp's word for it, `open` coherence must compare it with the cache's again.
+        (self.examined, self.doubts, self.is_trusted, self.declines) = (now, doubts, false, 0);
+        true
+    }
+
+    /// A record for a caller that has no table.
+    pub fn once(number: i32, host: &Host, now: Tick) -> Option<Self> {
+        let mut descriptor = Self::default();
+        descriptor
+            .examine(number, host, now, &mut Device::default())
+            .then_some(descriptor)
+    }
+}
+
+/// Whether `PCC_INCLUDE` or `PCC_EXCLUDE` leaves the file out.
+fn is_excluded(host: &Host, file: BorrowedFd) -> bool {
+    let Settings {
+        include, exclude, ..
+    } = *host.settings;
+    let is_wanted = |path: &[u8]| {
+        include.is_none_or(|globs| glob::matches_any(globs, path))
+            && !exclude.is_some_and(|globs| glob::matches_any(globs, path))
+    };
+    include.or(exclude).is_some()
+        && host.stack.run(|| with_path(file, is_wanted)) != Some(Some(true))
+}
+
+/// The last device seen. Its number may go to another filesystem, so it holds for a tick.
+#[derive(Default)]
+struct Device(u32, Tick, Filesystem);
+
+impl Device {
+    fn filesystem(&mut self, file: BorrowedFd, device: u32, now: Tick) -> Filesystem {
+        if (self.0, self.1) != (device, now) {
+            *self = Self(device, now, Filesystem::of(file));
+        }
+        self.2
+    }
+}
+
+/// One thread's records, by number modulo their count.
+#[repr(C)]
+pub struct Descriptors {
+    device: Device,
+    /// No record from here on has been written, so clearing need not touch their pages.
+    used: usize,
+    records: [Descriptor; RECORDS],
+}
+
+impl Descriptors {
+    /// The number's record, and whether its stamp was taken just now.
+    #[inline]
+    pub fn look_up(
+        &mut self,
+        number: i32,
+        host: &Host,
+        now: Tick,
+    ) -> Option<(&mut Descriptor, bool)> {
+        let place = number as usize % RECORDS;
+        let record = &mut self.records[place];
+        let generation = generation_of(number);
+        if (record.number, record.generation, record.examined) == (number, generation, now)
+            && record.kind != Kind::Unknown
+        {
+            return Some((record, false));
+        }
+        self.used = self.used.max(place + 1);
+        record
+            .examine(number, host, now, &mut self.device)
+            .then_some((record, true))
+    }
+
+    /// The place of a number that was looked up during this call.
+    #[inline]
+    pub fn record(&mut self, number: i32) -> &mut Descriptor {
+        &mut self.records[number as usize % RECORDS]
+    }
+
+    /// The record that the number has, if any, for a hint that may be wrong.
+    pub fn hinted(&mut self, number: i32) -> Option<&mut Descriptor> {
+        Some(self.record(number))
+            .filter(|record| record.kind == Kind::File && record.number == number)
+    }
+
+    pub fn clear(&mut self) {
+        self.records
+            .iter_mut()
+            .take(self.used)
+            .for_each(|record| record.kind = Kind::Unknown);
+    }
+
+    /// For a move to another segment, where the handles mean something else.
+    pub fn drop_handles(&mut self) {
+        self.records
+            .iter_mut()
+            .take(self.used)
+            .for_each(|record| record.handle = FileHandle::default());
+    }
+}

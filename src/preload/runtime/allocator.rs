@@ -1,0 +1,88 @@
+//! Memory straight from the kernel: a hook may be running inside the program's `malloc`.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ptr::{self, NonNull};
+
+use once_cell::race::OnceRef;
+use rustix::io::Errno;
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+/// Zeroed pages for a `T`, touched only as they are used.
+pub fn map_zeroed<T>() -> Option<NonNull<T>> {
+    NonNull::new(map(size_of::<T>()).cast())
+}
+
+fn map(bytes: usize) -> *mut u8 {
+    // SAFETY: a new anonymous mapping overlaps nothing.
+    let mapped = unsafe {
+        mm::mmap_anonymous(
+            ptr::null_mut(),
+            bytes,
+            ProtFlags::READ | ProtFlags::WRITE,
+            MapFlags::PRIVATE,
+        )
+    };
+    mapped.map_or(ptr::null_mut(), <*mut _>::cast)
+}
+
+/// Moves a value to pages of its own, for good. Unlike `Box::new`, this survives a lack of memory.
+pub fn leak<T>(value: T) -> Option<&'static T> {
+    let place = map_zeroed::<T>()?;
+    // SAFETY: the pages are new, large enough, and never unmapped.
+    unsafe {
+        place.write(value);
+        Some(place.as_ref())
+    }
+}
+
+/// Nothing in the library allocates. This keeps a dependency that did away from `malloc`.
+struct Pages;
+
+#[cfg_attr(not(test), global_allocator)]
+static PAGES: Pages = Pages;
+
+// SAFETY: each allocation is a mapping of its own, aligned to a page.
+unsafe impl GlobalAlloc for Pages {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if layout.align() > 4096 {
+            ptr::null_mut()
+        } else {
+            map(layout.size())
+        }
+    }
+
+    unsafe fn dealloc(&self, address: *mut u8, layout: Layout) {
+        // SAFETY: the caller passes what `alloc` mapped.
+        let _ = unsafe { mm::munmap(address.cast(), layout.size()) };
+    }
+}
+
+/// A value that starts as zeroes in each process, the child of every kind of fork included.
+pub struct PerProcess<T: 'static>(OnceRef<'static, T>);
+
+impl<T> PerProcess<T> {
+    /// # Safety
+    /// Zeroes must be a valid `T`, also in place of one that is in use.
+    pub const unsafe fn new() -> Self {
+        Self(OnceRef::new())
+    }
+
+    #[inline]
+    pub fn get(&self) -> Result<&'static T, Errno> {
+        self.0.get_or_try_init(Self::new_pages)
+    }
+
+    #[cold]
+    fn new_pages() -> Result<&'static T, Errno> {
+        let pages = map_zeroed::<T>().ok_or(Errno::NOMEM)?;
+        // SAFETY: the pages are ours for good, and `new`'s caller vouched for zeroes.
+        unsafe {
+            mm::madvise(
+                pages.as_ptr().cast(),
+                size_of::<T>(),
+                Advice::LinuxWipeOnFork,
+            )?;
+            Ok(pages.as_ref())
+        }
+    }
+}

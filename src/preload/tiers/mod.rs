@@ -1,0 +1,4 @@
+//! Who serves a read, and how.
+
+pub mod call;
+pub mod segment;
