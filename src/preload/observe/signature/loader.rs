@@ -1,18 +1,9 @@
 //! Finds the module at an address without taking the dynamic loader's lock.
 
 use core::arch::asm;
-use core::ffi::{c_char, c_int};
+use core::ffi::c_int;
 
-use super::module::Module;
-
-/// The public start of glibc's `struct link_map`.
-#[repr(C)]
-pub struct LinkMap {
-    pub bias: usize,
-    pub name: *const c_char,
-    pub dynamic: usize,
-    next: *const LinkMap,
-}
+use super::module::{LinkMap, Module};
 
 /// glibc's `struct dl_find_object`.
 #[repr(C)]

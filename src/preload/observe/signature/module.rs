@@ -5,11 +5,19 @@ use core::slice;
 
 use libc::{Elf64_Ehdr, Elf64_Phdr};
 
-use super::loader::LinkMap;
 use super::memory::{PAGE, is_readable};
 use super::mix;
 
 const NT_GNU_BUILD_ID: u32 = 3;
+
+/// The public start of glibc's `struct link_map`.
+#[repr(C)]
+pub struct LinkMap {
+    pub bias: usize,
+    pub name: *const c_char,
+    pub dynamic: usize,
+    pub next: *const LinkMap,
+}
 
 /// The program or one of its libraries.
 pub struct Module {
