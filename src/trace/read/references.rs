@@ -25,7 +25,10 @@ pub struct References {
 
 impl References {
     /// `block_size` overrides the trace's own, and is a power of two.
-    pub fn new(trace: Trace, block_size: Option<u64>, reads_only: bool) -> References {
+    pub fn new(mut trace: Trace, block_size: Option<u64>, reads_only: bool) -> References {
+        if reads_only {
+            trace.refuse_unknown_operations();
+        }
         let block_size = block_size
             .or(trace.shape().block_size)
             .unwrap_or(DEFAULT_BLOCK_SIZE);
@@ -62,6 +65,11 @@ impl References {
     /// How many bytes those requests covered.
     pub fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    /// How many blocks of the current request are still to come.
+    pub fn blocks_left_in_request(&self) -> u64 {
+        self.left
     }
 
     /// Replaces `batch` with the next `most` references. It is left empty at the end of the trace.

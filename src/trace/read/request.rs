@@ -27,7 +27,7 @@ pub enum Form {
     Lis,
     /// MSR Cambridge's CSV.
     Msr,
-    /// CSV with a header.
+    /// CSV with a header, and any further form of text: `Trace::form_name` says which.
     Csv,
     OracleGeneral,
 }

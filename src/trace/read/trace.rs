@@ -8,7 +8,7 @@ use super::{Error, Form, Notes, Place, Request, Shape, Unit, native, oracle, tex
 enum Reader {
     Native(Box<native::Reader>),
     Oracle(oracle::Reader),
-    Text(text::Reader),
+    Text(Box<text::Reader>),
 }
 
 /// A trace being read from front to back, in constant memory unless notes are kept.
@@ -36,7 +36,7 @@ impl Trace {
         } else {
             let reader = text::Reader::new(input.into_utf8()?)?;
             let shape = reader.shape();
-            (Reader::Text(reader), shape)
+            (Reader::Text(Box::new(reader)), shape)
         };
         Ok(Trace {
             reader,
@@ -47,6 +47,21 @@ impl Trace {
 
     pub fn shape(&self) -> Shape {
         self.shape
+    }
+
+    /// The form as people call it. This tells apart the forms that are all [`Form::Csv`].
+    pub fn form_name(&self) -> &'static str {
+        match &self.reader {
+            Reader::Text(reader) => reader.form_name(),
+            _ => self.shape.form.name(),
+        }
+    }
+
+    /// For a caller that tells reads from writes. Otherwise an unknown operation is a read, with a warning.
+    pub fn refuse_unknown_operations(&mut self) {
+        if let Reader::Text(reader) = &mut self.reader {
+            reader.refuse_unknown_operations();
+        }
     }
 
     /// Collects the names that the trace holds from here on.
@@ -81,7 +96,7 @@ impl Trace {
         }
     }
 
-    /// What was passed over so far, for the user to know: title lines, or chunks cut short.
+    /// What was passed over or assumed so far, such as columns, operations, or chunks cut short.
     pub fn warning(&self) -> Option<String> {
         match &self.reader {
             Reader::Native(reader) => reader.warning(),

@@ -132,6 +132,12 @@ impl<'a> Replay<'a> {
         }
     }
 
+    /// The least memory that it takes once it has seen so many different blocks.
+    pub fn least_bytes(&self, blocks: u64) -> u64 {
+        let per_block = if self.contender.is_opt() { 4 } else { 32 };
+        per_block * blocks.min(self.blocks.into())
+    }
+
     pub fn misses(&self) -> u64 {
         self.references - self.hits
     }

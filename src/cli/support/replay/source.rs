@@ -11,6 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pcc_policy::Reference;
 use pcc_trace::{References, Request, Trace};
 
+use crate::support::memory;
 use crate::support::output::{self, escape, units};
 
 /// Large enough that handing a batch to threads costs nothing, and small beside any cache worth simulating.
@@ -109,7 +110,11 @@ impl Source {
         let bar = activity.map_or_else(ProgressBar::hidden, |activity| {
             progress_bar(activity, length)
         });
-        Trace::open(bar.wrap_read(file)).with_context(|| self.name.clone())
+        let mut trace = Trace::open(bar.wrap_read(file)).with_context(|| self.name.clone())?;
+        if self.flags.reads_only {
+            trace.refuse_unknown_operations();
+        }
+        Ok(trace)
     }
 
     pub fn pass(&self, activity: &'static str) -> Result<Pass<'_>> {
@@ -181,5 +186,25 @@ impl Pass<'_> {
             self.source.warn(self.references.trace());
         }
         Ok(!batch.is_empty())
+    }
+
+    /// Refuses at once a request that would use up the memory. `cost` is the least that so many blocks take.
+    pub fn ensure_request_fits(&self, cost: impl FnOnce(u64) -> u64) -> Result<()> {
+        let blocks = self.references.blocks_left_in_request();
+        if blocks < BATCH as u64 {
+            return Ok(());
+        }
+        let (needed, limit) = (cost(blocks), memory::limit());
+        if needed <= limit {
+            return Ok(());
+        }
+        let cause = format!(
+            "one request for over {} blocks needs at least {} of memory, and the limit is {}",
+            units::count(blocks),
+            units::bytes(needed),
+            units::bytes(limit)
+        );
+        let place = self.references.trace().place();
+        Err(pcc_trace::Error { place, cause }).with_context(|| self.source.name.clone())
     }
 }

@@ -7,6 +7,9 @@ use pcc_policy::{FileId, Reference};
 
 use super::source::Pass;
 
+/// The least that `Future` takes for a new block, at the moment when its table grows.
+const FUTURE_BYTES_PER_BLOCK: u64 = 46;
+
 #[derive(Default)]
 pub struct Survey {
     pub references: u64,
@@ -28,6 +31,9 @@ impl Survey {
         let mut survey = Survey::default();
         let mut batch = Vec::new();
         while pass.fill(&mut batch)? {
+            if with_future {
+                pass.ensure_request_fits(|blocks| blocks * FUTURE_BYTES_PER_BLOCK)?;
+            }
             for reference in &batch {
                 let run = survey
                     .used

@@ -20,6 +20,7 @@ pub fn sweep(mut pass: Pass, replays: &mut [Replay], threads: NonZeroUsize) -> R
     let (mut batch, mut next_batch) = (Vec::new(), Vec::new());
     let mut more = pass.fill(&mut batch)?;
     while more {
+        pass.ensure_request_fits(|blocks| replays.iter().map(|it| it.least_bytes(blocks)).sum())?;
         let queue = Mutex::new(replays.iter_mut());
         let take = || {
             queue
@@ -29,7 +30,9 @@ pub fn sweep(mut pass: Pass, replays: &mut [Replay], threads: NonZeroUsize) -> R
         };
         let work = || std::iter::from_fn(take).try_for_each(|replay| replay.feed(&batch));
         thread::scope(|scope| -> Result<()> {
-            let workers: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
+            // A limit may refuse a thread, and the others then do its share.
+            let spawn = |_| thread::Builder::new().spawn_scoped(scope, work).ok();
+            let workers: Vec<_> = (0..workers).map_while(spawn).collect();
             more = pass.fill(&mut next_batch)?;
             work()?;
             workers.into_iter().try_for_each(|worker| {

@@ -151,3 +151,46 @@ fn memory_does_not_grow_with_the_trace() {
     assert!(child.wait().unwrap().success());
     assert!(late < early + 2048, "{early} KiB, then {late} KiB");
 }
+
+#[test]
+fn what_cannot_fit_under_ulimit_v_is_refused_in_one_line() {
+    let huge = "0 16000000 0 0\n";
+    for (flags, trace, cause) in [
+        ("", huge, "line 1: one request for over"),
+        ("-p lru -b 16000000", huge, "line 1: one request for over"),
+        ("-p pcc -b 1073741824", "1\n", "out of memory"),
+    ] {
+        let script = format!("ulimit -v 400000; printf '{trace}' | \"$0\" sim {flags}");
+        let mut shell = std::process::Command::new("sh");
+        let output = shell
+            .args(["-c", &script, env!("CARGO_BIN_EXE_pcc")])
+            .output()
+            .unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(1), "{message}");
+        assert!(
+            message.contains(cause) && message.lines().count() == 1,
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn reads_only_leaves_out_writes_and_refuses_what_may_be_one() {
+    let trace = "device_id,opcode,offset,length\n0,R,8192,8192\n1,R,8192,8192\n2,W,8192,8192\n";
+    let lines = json_lines(&mut pcc("sim -p lru -b 4 --reads-only --json"), trace);
+    assert_eq!(
+        [column(&lines, "references"), column(&lines, "hits")],
+        [[2], [0]]
+    );
+    for command in ["sim", "trace convert"] {
+        for (flag, code) in [("", 0), ("--reads-only", 1)] {
+            let output = run(
+                &mut pcc(&format!("{command} {flag}")),
+                trace.replace('W', "X"),
+            );
+            assert_eq!(output.status.code(), Some(code));
+            assert!(String::from_utf8_lossy(&output.stderr).contains("\"X\""));
+        }
+    }
+}

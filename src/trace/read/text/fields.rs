@@ -33,6 +33,12 @@ impl Fields {
         self.0.push(start..line.len());
     }
 
+    /// Makes one field of that at `index` and the `extra` after it.
+    pub fn join(&mut self, index: usize, extra: usize) {
+        self.0[index].end = self.0[index + extra].end;
+        self.0.drain(index + 1..=index + extra);
+    }
+
     /// How many fields there are, with the empty ones at the end.
     pub fn len(&self) -> usize {
         self.0.len()
@@ -118,6 +124,23 @@ pub fn number(field: &[u8]) -> Result<u64, &'static str> {
         }
         _ => NOT_WHOLE,
     })
+}
+
+/// Whether a field was meant as a number, be it a sound one or not.
+pub fn is_numeric(text: &[u8]) -> bool {
+    text.iter().any(u8::is_ascii_digit)
+        && !matches!(text, [b'e' | b'E', ..] | [.., b'e' | b'E'])
+        && text.iter().all(|byte| b"0123456789.,' +-eE".contains(byte))
+}
+
+/// A line's words, between blanks.
+pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (line.split(u8::is_ascii_whitespace).map(trim)).filter(|word| !word.is_empty())
+}
+
+/// [`number`], with an error that says what the number is.
+pub fn number_for(what: &str, field: &[u8]) -> Result<u64, String> {
+    number(field).map_err(|why| format!("the {what} {} {why}", quote(field)))
 }
 
 /// The start of a user's text, fit for an error message.

@@ -19,6 +19,16 @@ impl Lines {
         Place::Line(self.number)
     }
 
+    /// That of the last line taken.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// As much of the coming text as the longest line.
+    pub fn ahead(&mut self) -> Result<&[u8], Error> {
+        Ok(self.input.peek(MAX_LINE_BYTES)?)
+    }
+
     /// Takes one line if `parse`, given all that is buffered, finds one there and says how long it is.
     #[inline]
     pub fn next_if<T>(&mut self, parse: impl FnOnce(&[u8]) -> Option<(T, usize)>) -> Option<T> {

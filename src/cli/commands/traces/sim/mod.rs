@@ -16,8 +16,9 @@ use sizes::CacheSize;
 
 /// Replay traces through cache policies and count the hits
 ///
-/// Reads pcc's own traces, lists of block numbers, CSV with a header, ARC's .lis, MSR Cambridge's CSV and
-/// libCacheSim's oracleGeneral, plain or packed by gzip or zstd, and tells the form from the content.
+/// Reads pcc's own traces, lists of block numbers, CSV with a header, the public sets (ARC, MSR Cambridge, Alibaba,
+/// Tencent, SYSTOR, SPC, Twitter, oracleGeneral) and the output of blkparse, fio's iolog and strace, plain or packed by
+/// gzip or zstd, and tells the form from the content.
 #[derive(clap::Args)]
 pub struct Args {
     /// The traces, each replayed by itself; - is standard input
@@ -104,7 +105,7 @@ fn simulate<'a>(
 
     let pass = source.pass("simulating")?;
     let (form, block_size) = (
-        pass.references.trace().shape().form,
+        pass.references.trace().form_name(),
         pass.references.block_size(),
     );
     let mut replays = Vec::new();

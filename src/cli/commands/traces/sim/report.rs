@@ -3,7 +3,6 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use pcc_trace::Form;
 use serde_json::json;
 
 use crate::support::output::{Table, escape, units};
@@ -19,7 +18,7 @@ pub struct Outcome {
 pub struct Report<'a> {
     pub path: &'a Path,
     pub name: String,
-    pub form: Form,
+    pub form: &'static str,
     pub block_size: u64,
     pub references: u64,
     pub distinct_blocks: Option<u64>,
@@ -112,8 +111,7 @@ impl Report<'_> {
             (units::count(self.references), units::bytes(self.block_size));
         format!(
             "{} ({}): {references} references to {blocks}blocks of {block_size}\n{table}",
-            self.name,
-            self.form.name()
+            self.name, self.form
         )
     }
 

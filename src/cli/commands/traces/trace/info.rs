@@ -44,7 +44,7 @@ pub fn run(args: Args) -> Result<()> {
         ("files", files.len() as u64, count),
         ("signatures", signatures.len() as u64, count),
     ];
-    let form = pass.references.trace().shape().form.name();
+    let form = pass.references.trace().form_name();
     let unseen = pass.references.into_trace().into_notes().unseen_by_way();
 
     if args.json {
