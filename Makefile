@@ -17,7 +17,7 @@ all:
 
 # `cargo test` builds no cdylib, so the library comes first.
 test: all
-	$(CARGO) test --workspace
+	shim-tests/summary.sh $(CARGO) test --workspace --no-fail-fast
 
 # Outside test suites under the preload. Their runs mostly wait, so four go at once.
 conformance: all

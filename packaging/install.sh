@@ -24,8 +24,9 @@ install)
     install -D -m 755 "$BUILT/pcc" "$bin/pcc"
     install -D -m 644 "$BUILT/libpcc.so" "$lib/libpcc.so"
     install -D -m 644 -t "$documents" LICENSE-* docs/*.md
-    find docs -maxdepth 1 \( -name '*.svg' -o -name '*.png' \) \
-        -exec install -m 644 -t "$documents" {} +
+    find docs -name '*.svg' -o -name '*.png' | while read -r picture; do
+        install -D -m 644 "$picture" "$documents/${picture#docs/}"
+    done
     generated | while read -r what path; do
         mkdir -p "$(dirname "$data/$path")"
         "$BUILT/pcc" generate "$what" >"$data/$path"

@@ -54,10 +54,24 @@ pub struct Running {
     is_finished: bool,
 }
 
+/// `nohup` and a shell's `&` leave these ignored, and a shell cannot trap a signal that came so.
+#[allow(unsafe_code)]
+fn with_default_signals(command: &mut Command) -> &mut Command {
+    // SAFETY: the closure makes only system calls.
+    unsafe {
+        command.pre_exec(|| {
+            for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {
+                libc::signal(signal, libc::SIG_DFL);
+            }
+            Ok(())
+        })
+    }
+}
+
 /// Starts the command with no input, collecting its output.
 #[track_caller]
 pub fn start(command: &mut Command) -> Running {
-    let child = command
+    let child = with_default_signals(command)
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped())
