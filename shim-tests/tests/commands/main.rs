@@ -1,9 +1,11 @@
 //! The `pcc` command, on caches that real programs fill.
 
 mod call_sites;
+mod compare;
 mod doctor;
 mod manage;
 mod run;
+mod settings;
 mod stats;
 
 use pcc_shim_tests::{Outcome, Sandbox};

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 
 use caches::{check, drop, evict, explain, list, profile, stats, top, warm};
 use clap::{CommandFactory, Parser, Subcommand};
-use jobs::{advise, record, run};
+use jobs::{advise, compare, record, run};
 use setup::{doctor, generate, library_path};
 use traces::{sim, trace};
 
@@ -25,6 +25,7 @@ pub struct Cli {
 enum Command {
     Run(run::Args),
     Advise(advise::Args),
+    Compare(compare::Args),
     Stats(stats::Args),
     Top(top::Args),
     Explain(explain::Args),
@@ -46,6 +47,7 @@ impl Cli {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
             Command::Advise(args) => advise::run(args),
+            Command::Compare(args) => compare::run(args),
             Command::Run(args) => run::run(args),
             Command::Stats(args) => stats::run(args),
             Command::Top(args) => top::run(args),

@@ -9,9 +9,15 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
-use pcc_settings::{ReportTo, SETTINGS, Setting, Settings};
+use pcc_settings::{ReportTo, SETTINGS, Setting, Settings, words};
 
 use crate::support::Usage;
+use crate::support::output::{self, escape};
+
+/// The file that `PCC_REPORT=stdout` stands for.
+pub const STDOUT: &[u8] = b"/dev/stdout";
+/// Starts of the variables that the build and the benchmarks read.
+const NOT_SETTINGS: [&str; 4] = ["PCC_BENCH_", "PCC_EMBED", "PCC_LAYOUT", "PCC_REWRITE_DOCS"];
 
 /// For a command that looks at a cache: which one.
 pub type CacheFlags = Flags<0>;
@@ -45,8 +51,12 @@ impl<const RANK: u8> Flags<RANK> {
             .filter(|setting| RANK > 0 || rank(setting) == 0)
             .filter_map(|setting| Some((setting.variable, env::var_os(setting.variable)?)));
         let mut values = Values(inherited.chain(self.0.0.clone()).collect());
+        values.stand_in_for_stdout();
         values.make_paths_absolute()?;
         values.parse()?;
+        if RANK == 2 {
+            misspelt_variables().for_each(output::warn);
+        }
         Ok(values)
     }
 }
@@ -142,6 +152,14 @@ impl Values {
         command.envs(&self.0);
     }
 
+    /// The library refuses the word, but `pcc` prints only one report, after the job.
+    fn stand_in_for_stdout(&mut self) {
+        let report = self.0.get("PCC_REPORT");
+        if report.is_some_and(|value| words::means_stdout(value.as_bytes())) {
+            self.set("PCC_REPORT", as_path(STDOUT));
+        }
+    }
+
     /// A job's processes change folder, and must all mean the same files.
     fn make_paths_absolute(&mut self) -> Result<()> {
         let settings = self.parse()?;
@@ -164,6 +182,34 @@ impl Values {
         }
         Ok(())
     }
+}
+
+/// A sentence for each variable that looks like a setting and is none.
+pub fn misspelt_variables() -> impl Iterator<Item = String> {
+    let variables = || SETTINGS.iter().map(|setting| setting.variable);
+    env::vars_os().filter_map(move |(name, _)| {
+        let name = escape::terminal(name.as_bytes());
+        let upper = name.to_ascii_uppercase();
+        let typed = upper.strip_prefix("PCC_")?;
+        if variables().any(|it| it == name) || NOT_SETTINGS.iter().any(|it| name.starts_with(it)) {
+            return None;
+        }
+        // A whole name at the end, as in PCC_CACHE_SIZE, is nearer than a like spelling.
+        let nearness = |variable: &&str| {
+            let real = &variable["PCC_".len()..];
+            let likeness = strsim::jaro_winkler(typed, real)
+                + strsim::normalized_damerau_levenshtein(typed, real);
+            (
+                typed == real,
+                upper.ends_with(&variable["PCC".len()..]),
+                (likeness * 1e6) as u64,
+            )
+        };
+        let nearest = variables().max_by_key(nearness)?;
+        Some(format!(
+            "{name} is not a setting, and has no effect; the nearest is {nearest}"
+        ))
+    })
 }
 
 pub fn as_path(bytes: &[u8]) -> &Path {

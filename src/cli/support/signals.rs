@@ -36,6 +36,16 @@ fn set_ignored(signal: c_int, ignored: bool) -> bool {
     unsafe { libc::signal(signal, if ignored { SIG_IGN } else { SIG_DFL }) == SIG_IGN }
 }
 
+/// As SIGHUP is under `nohup`.
+pub fn is_ignored(signal: c_int) -> bool {
+    // SAFETY: the call only asks, and zeroes are a valid `sigaction`.
+    unsafe {
+        let mut action: libc::sigaction = mem::zeroed();
+        libc::sigaction(signal, ptr::null(), &mut action);
+        action.sa_sigaction == SIG_IGN
+    }
+}
+
 pub fn all() -> impl Iterator<Item = c_int> {
     1..=libc::SIGRTMAX()
 }
@@ -148,14 +158,11 @@ static CLOSED_STREAMS: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
 #[unsafe(link_section = ".init_array")]
 static NOTE_INHERITANCE: extern "C" fn() = {
     extern "C" fn note() {
-        // SAFETY: both calls only ask, and zeroes are a valid `sigaction`.
-        unsafe {
-            let mut action: libc::sigaction = mem::zeroed();
-            libc::sigaction(libc::SIGPIPE, ptr::null(), &mut action);
-            IGNORED_SIGPIPE.store(action.sa_sigaction == SIG_IGN, Ordering::Relaxed);
-            for (number, closed) in (0..).zip(&CLOSED_STREAMS) {
-                closed.store(libc::fcntl(number, libc::F_GETFD) == -1, Ordering::Relaxed);
-            }
+        IGNORED_SIGPIPE.store(is_ignored(libc::SIGPIPE), Ordering::Relaxed);
+        for (number, closed) in (0..).zip(&CLOSED_STREAMS) {
+            // SAFETY: the call only asks.
+            let is_closed = unsafe { libc::fcntl(number, libc::F_GETFD) } == -1;
+            closed.store(is_closed, Ordering::Relaxed);
         }
     }
     note

@@ -8,7 +8,7 @@ use pcc_settings::{ReportFormat, ReportTo, Settings};
 
 use super::launch::Finished;
 use crate::support::output::{escape, warn};
-use crate::support::settings::as_path;
+use crate::support::settings::{STDOUT, as_path};
 
 /// Sends the tree's report where the settings say. A failure leaves the exit status alone.
 pub fn deliver_report(finished: &Finished, command: &Path, settings: &Settings) {
@@ -23,6 +23,7 @@ pub fn deliver_report(finished: &Finished, command: &Path, settings: &Settings) 
     match settings.report {
         ReportTo::Off => {}
         ReportTo::Stderr => _ = io::stderr().write_all(text.as_bytes()),
+        ReportTo::File(STDOUT) => _ = io::stdout().write_all(text.as_bytes()),
         ReportTo::File(pattern) => {
             let path = with_pid(pattern, finished.pid);
             let file = File::options()

@@ -15,7 +15,7 @@ use clap::ValueHint;
 use serde_json::json;
 
 use crate::support::output::{self, style};
-use crate::support::settings::NewCacheFlags;
+use crate::support::settings::{NewCacheFlags, misspelt_variables};
 
 /// Check that pcc can work here, and say what to do where it cannot
 ///
@@ -114,6 +114,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         ("cache", machine::cache(&settings)),
         ("memory", machine::memory(&settings)),
     ];
+    let misspelt = misspelt_variables().map(|it| Finding::warn(it, "rename it, or unset it"));
+    findings.extend(misspelt.map(|finding| ("settings", finding)));
     findings.extend(reading::checks(&args.data, &settings));
     findings.push(("io_uring", reading::io_uring(&settings)));
     findings.extend((args.command.first()).map(|name| ("command", program::command(name))));
