@@ -28,7 +28,7 @@ fn hash_sources(folder: &Path, hasher: &mut DefaultHasher) -> io::Result<()> {
 
 fn main() -> io::Result<()> {
     let mut hasher = DefaultHasher::new();
-    for folder in ["../cache", "../policy", "../system"] {
+    for folder in ["../cache", "../ledger", "../policy", "../system"] {
         println!("cargo::rerun-if-changed={folder}");
         hash_sources(Path::new(folder), &mut hasher)?;
     }

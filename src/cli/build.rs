@@ -22,6 +22,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let sources = [
         "../cache",
+        "../ledger",
         "../policy",
         "../preload",
         "../settings",

@@ -1,0 +1,94 @@
+//! What the kernel alone would read: an LRU list over a sample of the extents.
+//!
+//! With one extent in `k` followed, a page is a hit if `k` times the sampled pages used since its last
+//! use fit in memory. The kernel's own lists and read-ahead are left out. The job's real misses are
+//! counted on the same sample, so most of the sampling error cancels in the difference.
+
+use bytemuck::{Pod, Zeroable};
+use pcc_system::hash::{mix, spread};
+
+use crate::shape::{ESTIMATE_BYTES, Shape};
+use crate::words::FileName;
+
+const RECENT: usize = 1024;
+const SEEN: usize = 2048;
+
+#[repr(C)]
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+struct Sample {
+    key: u32,
+    mask: u16,
+    units: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub(crate) struct Estimate {
+    /// Newest first.
+    recent: [Sample; RECENT],
+    /// By hash. Entries overwrite each other, so some survive a loop of many times the memory.
+    seen: [Sample; SEEN],
+}
+
+const _: () = assert!(size_of::<Estimate>() == ESTIMATE_BYTES);
+
+/// What the kernel alone would have done about a use.
+#[derive(Clone, Copy)]
+pub(crate) struct Verdict {
+    pub missed: u16,
+    /// The part of that which the job had used before.
+    pub missed_again: u16,
+}
+
+/// How many extents each sampled one stands for.
+#[inline]
+pub(crate) fn period(shape: Shape) -> u32 {
+    shape.slots.div_ceil(RECENT as u32)
+}
+
+/// The extent's key, if it is in the sample. One in each period is, so that a scan is sampled evenly.
+#[inline]
+pub(crate) fn sampled(shape: Shape, file: FileName, extent: u32) -> Option<u64> {
+    let period = period(shape);
+    let key = mix(file.id().0 ^ u64::from(extent / period));
+    (spread(key, period as usize) as u32 == extent % period).then_some(key)
+}
+
+impl Estimate {
+    pub fn observe(&mut self, shape: Shape, key: u64, mask: u16, capacity: u64) -> Verdict {
+        let short_key = (key >> 8) as u32;
+        let place = self
+            .recent
+            .iter()
+            .position(|sample| sample.key == short_key);
+        let end = place.unwrap_or(RECENT - 1);
+        let units: u32 = self.recent[..end]
+            .iter()
+            .map(|sample| u32::from(sample.units))
+            .sum();
+        let distance = u64::from(units) * u64::from(shape.weight(1)) * u64::from(period(shape));
+        let resident = place
+            .filter(|_| distance < capacity)
+            .map_or(0, |place| self.recent[place].mask);
+        self.recent.copy_within(..end, 1);
+        let now = resident | mask;
+        self.recent[0] = Sample {
+            key: short_key,
+            mask: now,
+            units: now.count_ones() as u16,
+        };
+
+        let seen = &mut self.seen[(key >> 20) as usize % SEEN];
+        let before = if seen.key == short_key { seen.mask } else { 0 };
+        *seen = Sample {
+            key: short_key,
+            mask: before | mask,
+            units: 0,
+        };
+        let missed = mask & !resident;
+        Verdict {
+            missed,
+            missed_again: missed & before,
+        }
+    }
+}

@@ -1,0 +1,571 @@
+//! The facade: touches go in, victims come out.
+//!
+//! A page is the job's if the job read it from disk. The host can only tell how many pages came from
+//! disk for a file, so those are the file's *credit*, and pages that are new to the ledger spend it. A
+//! new page that finds no credit was resident already, and is never dropped.
+
+use std::ops::Range;
+
+use bytemuck::{Pod, Zeroable};
+use pcc_policy::{BlockNo, Config, Damaged, Policy, ProcessId, Reference, Slot};
+
+use crate::control::{Control, Memory, Mode, Orders};
+use crate::estimate::{self, Estimate};
+use crate::shape::{EXTENT_BYTES, FILE_BYTES, HEADER_BYTES, Places, Shape};
+use crate::tables::extents::{Extents, ExtentsHeader, List, Masks};
+use crate::tables::files::{Files, FilesHeader};
+use crate::tables::pool::{Back, Checked};
+use crate::victims::Victims;
+use crate::words::{FileName, Tally, Touch, Way};
+
+/// Uses of one extent this close together are one reference.
+const CORRELATED: u32 = 4;
+/// The largest folio, in pages.
+const FOLIO: u32 = 512;
+/// How many extents may be forgotten to free one file's entry.
+const MAX_TRIES: usize = 64;
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Header {
+    control: Control,
+    extents: ExtentsHeader,
+    files: FilesHeader,
+}
+
+const _: () = assert!(size_of::<Header>() <= HEADER_BYTES);
+
+/// What `pcc stats` shows of a ledger, in pages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Summary {
+    pub mode: Mode,
+    pub room: u64,
+    /// What the job has brought in, and is believed to be resident still.
+    pub held: u64,
+}
+
+pub struct FileRow {
+    pub file: FileName,
+    pub path: Option<Vec<u8>>,
+    pub held: u64,
+    /// Pages that the job has used and somebody else brought in.
+    pub found: u64,
+}
+
+/// A ledger at work on lent memory. It keeps nothing of its own, so a host opens it afresh whenever it
+/// holds its lock, and mends any damage by zeroing all of it.
+pub struct Ledger<'a> {
+    shape: Shape,
+    config: Config,
+    places: Places,
+    back: Back<'a>,
+    control: &'a mut Control,
+    estimate: &'a mut Estimate,
+    extents: Extents<'a>,
+    files: Files<'a>,
+    policy_tables: &'a mut [u8],
+    policy_records: &'a mut [u8],
+}
+
+fn cast<T: Pod>(bytes: &mut [u8], count: usize) -> Checked<&mut [T]> {
+    let bytes = bytes.get_mut(..count * size_of::<T>());
+    bytes
+        .and_then(|bytes| bytemuck::try_cast_slice_mut(bytes).ok())
+        .ok_or(Damaged("a ledger's table is short or misaligned"))
+}
+
+fn bytes_of(start: usize, each: usize, entries: &Range<usize>) -> Range<usize> {
+    start + entries.start * each..start + entries.end * each
+}
+
+impl<'a> Ledger<'a> {
+    /// `bytes` are as many as the shape says, and aligned to 8. Only its fixed bytes need memory yet:
+    /// `back` is asked before any others are touched.
+    pub fn open(
+        shape: Shape,
+        policy: &Config,
+        bytes: &'a mut [u8],
+        back: &'a dyn Fn(Range<usize>) -> bool,
+    ) -> Checked<Self> {
+        let places = Some(shape)
+            .filter(|shape| shape.is_valid())
+            .map(|shape| shape.places(policy));
+        let places = places
+            .filter(|places| places.end <= bytes.len())
+            .ok_or(Damaged("a ledger has another shape"))?;
+        let (config, slots, files) = (shape.config(policy), shape.slots as usize, shape.files());
+        let (bytes, paths) = bytes[..places.end].split_at_mut(places.paths);
+        let (bytes, file_entries) = bytes.split_at_mut(places.files);
+        let (bytes, policy_records) = bytes.split_at_mut(places.policy_records);
+        let (bytes, extent_entries) = bytes.split_at_mut(places.extents);
+        let (bytes, policy_tables) = bytes.split_at_mut(places.policy_tables);
+        let (bytes, file_buckets) = bytes.split_at_mut(places.file_buckets);
+        let (bytes, extent_buckets) = bytes.split_at_mut(places.extent_buckets);
+        let (header, estimate) = bytes.split_at_mut(places.estimate);
+        let header: &mut Header = &mut cast(header, 1)?[0];
+        header.control.sanitize();
+        Ok(Self {
+            shape,
+            config,
+            places,
+            back,
+            control: &mut header.control,
+            estimate: &mut cast(estimate, 1)?[0],
+            extents: Extents::new(
+                shape,
+                &mut header.extents,
+                cast(extent_buckets, slots)?,
+                cast(extent_entries, slots)?,
+            ),
+            files: Files::new(
+                &mut header.files,
+                cast(file_buckets, files)?,
+                cast(file_entries, files)?,
+                paths,
+            ),
+            policy_tables,
+            policy_records,
+        })
+    }
+
+    /// The policy, for its signatures or to teach it. Its references are to extents.
+    #[inline]
+    pub fn policy(&mut self) -> Checked<Policy<'_>> {
+        let records = &mut self.policy_records[..self.extents.slots() * self.config.record_bytes()];
+        Policy::open(&self.config, self.policy_tables, records)
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    pub fn orders(&self) -> Orders {
+        self.control.orders()
+    }
+
+    fn held(&self) -> u64 {
+        self.extents
+            .pages(List::Held)
+            .saturating_add(self.extents.pages(List::Waiting))
+    }
+
+    pub fn look(&mut self, memory: Memory) -> Checked<()> {
+        self.control.look(memory);
+        self.forget_evicted()
+    }
+
+    /// What cannot be resident any more the kernel has evicted, oldest first.
+    fn forget_evicted(&mut self) -> Checked<()> {
+        for _ in 0..self.extents.slots() {
+            match self.extents.oldest(List::Held) {
+                Some(slot) if self.held() > self.control.most_resident() => self.forget(slot)?,
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// `segment_pages` is what the segment has, which the kernel alone would have had too.
+    pub fn apply(
+        &mut self,
+        touch: &Touch,
+        process: ProcessId,
+        segment_pages: u64,
+        tally: &mut Tally,
+    ) -> Checked<()> {
+        let capacity = self.control.capacity() + segment_pages;
+        if touch.way == Way::Served {
+            self.note_served(touch, capacity, tally);
+            return Ok(());
+        }
+        self.control.note_brought(touch.disk_pages);
+        let Some(file) = self.enter_file(touch.file)? else {
+            return Ok(());
+        };
+        self.files.add_credit(file, touch.disk_pages)?;
+        match touch.way {
+            Way::Fetched => self.note_fetched(file, touch, tally)?,
+            _ => self.note_used(file, touch, process, capacity, tally)?,
+        }
+        self.files.release(file)?;
+        match self.control.mode() {
+            Mode::Steering => Ok(()),
+            _ => self.forget_evicted(),
+        }
+    }
+
+    fn note_fetched(&mut self, file: u32, touch: &Touch, tally: &mut Tally) -> Checked<()> {
+        let is_all_from_disk = touch.disk_pages >= touch.end - touch.first;
+        let (mut claimed, mut had) = (0, 0);
+        for (number, mask, pages) in self.shape.pieces(touch.first..touch.end) {
+            let Some(slot) = self.enter_extent(file, number)? else {
+                break;
+            };
+            let before = self.extents.get(slot)?;
+            let mut masks = before.masks();
+            if is_all_from_disk {
+                masks.foreign &= !mask;
+            }
+            had += self.shape.weight(mask & masks.held).min(pages);
+            let brought = self.claim(file, &mut masks, mask, pages)?;
+            claimed += self.shape.weight(brought).min(pages);
+            masks.read_ahead &= !brought;
+            self.extents.set_masks(slot, masks)?;
+            if before.list() != List::Held && masks.held != 0 {
+                self.extents.move_to(slot, List::Waiting)?;
+            }
+        }
+        let surprise = touch.disk_pages.saturating_sub(claimed).min(had);
+        if surprise > 0 && self.files.spend_credit(file, surprise)? {
+            self.control.note_surprise(surprise);
+            self.count_saved(0, surprise.into(), tally);
+        }
+        Ok(())
+    }
+
+    fn note_used(
+        &mut self,
+        file: u32,
+        touch: &Touch,
+        process: ProcessId,
+        capacity: u64,
+        tally: &mut Tally,
+    ) -> Checked<()> {
+        // A file keeps its entry, and so its credit, only by an extent.
+        if touch.first == touch.end {
+            return self
+                .enter_extent(file, touch.first >> self.shape.extent_shift)
+                .map(drop);
+        }
+        for (number, mask, pages) in self.shape.pieces(touch.first..touch.end) {
+            let Some(slot) = self.enter_extent(file, number)? else {
+                break;
+            };
+            let before = self.extents.get(slot)?;
+            let mut masks = before.masks();
+            masks.read_ahead |= self.claim(file, &mut masks, mask, pages)?;
+            let missed = masks.fresh & mask;
+            masks.fresh &= !mask;
+            self.extents.set_masks(slot, masks)?;
+            self.compare(
+                touch.file,
+                number,
+                mask & masks.held,
+                missed,
+                capacity,
+                tally,
+            );
+
+            let list = if masks.held == 0 {
+                List::Idle
+            } else {
+                List::Held
+            };
+            let is_repeat = before.list() == List::Held && self.extents.age(&before) < CORRELATED;
+            let class = if is_repeat {
+                pcc_policy::Class::Other
+            } else {
+                let reference = Reference {
+                    file: touch.file.id(),
+                    block: BlockNo(number.into()),
+                    signature: touch.signature,
+                    process,
+                };
+                self.extents.count_reference();
+                self.extents.move_to(slot, list)?;
+                self.policy()?.reference(Slot(slot), &reference)?
+            };
+            tally.classes[class as usize] += u64::from(pages);
+            self.control.advance(pages, self.held());
+        }
+        Ok(())
+    }
+
+    /// Makes the pages of `mask` held if they are the job's, and returns those that came from disk.
+    #[inline]
+    fn claim(&mut self, file: u32, masks: &mut Masks, mask: u16, pages: u32) -> Checked<u16> {
+        let new = mask & !masks.held & !masks.foreign;
+        if new == 0 {
+            return Ok(0);
+        }
+        let is_from_disk = self
+            .files
+            .spend_credit(file, self.shape.weight(new).min(pages))?;
+        let brought = if is_from_disk { new } else { 0 };
+        masks.ours |= brought;
+        masks.fresh |= brought;
+        // Without credit, pages that were ours have outlived a drop, or our guess of the kernel's order.
+        masks.held |= new & masks.ours;
+        masks.foreign |= new & !masks.ours;
+        Ok(brought)
+    }
+
+    fn note_served(&mut self, touch: &Touch, capacity: u64, tally: &mut Tally) {
+        for (number, mask, _) in self.shape.pieces(touch.first..touch.end) {
+            let Some(key) = estimate::sampled(self.shape, touch.file, number) else {
+                continue;
+            };
+            let verdict = self.estimate.observe(self.shape, key, mask, capacity);
+            let missed = if touch.disk_pages > 0 { mask } else { 0 };
+            tally.gained += self.scaled(verdict.missed_again & !missed);
+            tally.lost += self.scaled(missed & !verdict.missed);
+        }
+    }
+
+    fn scaled(&self, sampled: u16) -> u64 {
+        u64::from(self.shape.weight(sampled)) * u64::from(estimate::period(self.shape))
+    }
+
+    /// Holds a use of the job's own pages, of which it `missed` some, against the kernel alone.
+    #[inline]
+    fn compare(
+        &mut self,
+        file: FileName,
+        number: u32,
+        mask: u16,
+        missed: u16,
+        capacity: u64,
+        tally: &mut Tally,
+    ) {
+        let Some(key) = estimate::sampled(self.shape, file, number).filter(|_| mask != 0) else {
+            return;
+        };
+        let verdict = self.estimate.observe(self.shape, key, mask, capacity);
+        let again = verdict.missed_again;
+        self.control
+            .note_thrash(self.scaled(again), self.scaled(again & missed));
+        self.count_saved(
+            self.scaled(verdict.missed & !missed),
+            self.scaled(missed & !verdict.missed),
+            tally,
+        );
+    }
+
+    /// While pcc does not steer, the job reads what it would without pcc.
+    fn count_saved(&mut self, gained: u64, lost: u64, tally: &mut Tally) {
+        if self.control.mode() == Mode::Steering {
+            tally.gained += gained;
+            tally.lost += lost;
+            self.control.note_saved(gained as i64 - lost as i64);
+        }
+    }
+
+    /// Finds or makes a file's entry, and holds it.
+    fn enter_file(&mut self, name: FileName) -> Checked<Option<u32>> {
+        let mut file = self.files.find(name)?;
+        for _ in 0..MAX_TRIES {
+            let (back, start) = (self.back, self.places.files);
+            if file.is_some() {
+                break;
+            } else if self
+                .files
+                .reserve(|entries| back(bytes_of(start, FILE_BYTES, &entries)))
+            {
+                file = Some(self.files.insert(name)?);
+            } else if !self.free_slot()? {
+                break;
+            }
+        }
+        file.map(|file| self.files.hold(file).map(|()| file))
+            .transpose()
+    }
+
+    #[inline]
+    fn enter_extent(&mut self, file: u32, number: u32) -> Checked<Option<u32>> {
+        if let Some(slot) = self.extents.find(file, number)? {
+            return Ok(Some(slot));
+        }
+        let (back, places, record_bytes) = (self.back, &self.places, self.config.record_bytes());
+        let has_room = self.extents.reserve(|slots| {
+            back(bytes_of(places.extents, EXTENT_BYTES, &slots))
+                && back(bytes_of(places.policy_records, record_bytes, &slots))
+        });
+        if !has_room && !self.free_slot()? {
+            return Ok(None);
+        }
+        self.files.hold(file)?;
+        self.extents.insert(file, number).map(Some)
+    }
+
+    /// Gives up the extent that matters least. Its pages, if it has any, are then left to the kernel.
+    fn free_slot(&mut self) -> Checked<bool> {
+        let lists = [List::Idle, List::Held, List::Waiting];
+        let Some(slot) = lists.into_iter().find_map(|list| self.extents.oldest(list)) else {
+            return Ok(false);
+        };
+        let file = self.extents.get(slot)?.file();
+        self.policy()?.remove(Slot(slot))?;
+        self.extents.remove(slot)?;
+        self.files.release(file).map(|()| true)
+    }
+
+    /// Takes an extent's pages for gone.
+    fn forget(&mut self, slot: u32) -> Checked<()> {
+        let masks = self.extents.get(slot)?.masks();
+        self.policy()?.remove(Slot(slot))?;
+        self.extents.set_masks(
+            slot,
+            Masks {
+                held: 0,
+                fresh: 0,
+                ..masks
+            },
+        )?;
+        self.extents.move_to(slot, List::Idle)
+    }
+
+    /// Takes a file's pages for gone, and for nobody's: its number may go to another file.
+    pub fn forget_file(&mut self, name: FileName) -> Checked<u64> {
+        let Some(file) = self.files.find(name)? else {
+            return Ok(0);
+        };
+        let before = self.held();
+        for slot in 0..self.extents.slots() as u32 {
+            let extent = self.extents.get(slot)?;
+            if extent.file() == file && self.extents.find(file, extent.number())? == Some(slot) {
+                self.forget(slot)?;
+                self.extents.set_masks(slot, Masks::default())?;
+            }
+        }
+        Ok(before.saturating_sub(self.held()))
+    }
+
+    /// Chooses what should leave now, and takes it for gone.
+    pub fn take_victims(&mut self, victims: &mut Victims) -> Checked<()> {
+        for _ in 0..self.extents.slots() {
+            if self.control.excess() == 0 || victims.is_full() {
+                break;
+            }
+            let Some(slot) = self.next_victim()? else {
+                break;
+            };
+            let extent = self.extents.get(slot)?;
+            let masks = extent.masks();
+            self.condemn(slot, victims)?;
+            if masks.held & masks.read_ahead != 0 {
+                self.cover_folio(extent.file(), extent.number(), victims)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What was fetched for nothing goes first.
+    fn next_victim(&mut self) -> Checked<Option<u32>> {
+        if let Some(slot) = self.extents.oldest(List::Waiting) {
+            let lead = (16 * self.orders().lead) >> self.shape.extent_shift;
+            if self.extents.age(&self.extents.get(slot)?) > lead.max(64) {
+                return Ok(Some(slot));
+            }
+        }
+        Ok(self.policy()?.evict()?.map(|Slot(slot)| slot))
+    }
+
+    fn condemn(&mut self, slot: u32, victims: &mut Victims) -> Checked<()> {
+        let extent = self.extents.get(slot)?;
+        let (file, held) = (extent.file(), extent.masks().held);
+        for pages in self.shape.runs(extent.number(), held) {
+            victims.push(
+                self.files.name(file)?,
+                self.files.path(file).unwrap_or_default(),
+                pages,
+            );
+        }
+
+        self.control.note_dropped(self.shape.weight(held));
+        self.forget(slot)
+    }
+
+    /// A large folio leaves only as a whole. So a drop is widened over its neighbours that the job has
+    /// given up already, and over those that the kernel read ahead for the job in vain.
+    fn cover_folio(&mut self, file: u32, number: u32, victims: &mut Victims) -> Checked<()> {
+        let shift = self.shape.extent_shift;
+        let per_folio = (FOLIO >> shift).max(1);
+        let first = number / per_folio * per_folio;
+        let mut unclaimed = self.files.credit(file)? >> shift;
+        let mut is_given_up = |extents: &Extents, number| -> Checked<bool> {
+            let Some(slot) = extents.find(file, number)? else {
+                return Ok(unclaimed
+                    .checked_sub(1)
+                    .map(|left| unclaimed = left)
+                    .is_some());
+            };
+            let masks = extents.get(slot)?.masks();
+            Ok(masks.held == 0 && masks.foreign == 0)
+        };
+        if !is_given_up(&self.extents, number)? {
+            return Ok(());
+        }
+        let (mut low, mut high) = (number, number);
+        while low > first && is_given_up(&self.extents, low - 1)? {
+            low -= 1;
+        }
+        while high - first + 1 < per_folio && is_given_up(&self.extents, high + 1)? {
+            high += 1;
+        }
+        let pages = low << shift..(high << shift).saturating_add(1 << shift);
+        victims.push(
+            self.files.name(file)?,
+            self.files.path(file).unwrap_or_default(),
+            pages,
+        );
+        Ok(())
+    }
+
+    pub fn wants_path(&self, name: FileName) -> bool {
+        matches!(self.files.find(name), Ok(Some(file)) if self.files.wants_path(file))
+    }
+
+    pub fn set_path(&mut self, name: FileName, path: &[u8]) -> Checked<()> {
+        let (back, start) = (self.back, self.places.paths);
+        let file = self.files.find(name)?;
+        file.map_or(Ok(()), |file| {
+            self.files
+                .set_path(file, path, |bytes| back(bytes_of(start, 1, &bytes)))
+        })
+    }
+
+    pub fn summary(&self) -> Summary {
+        Summary {
+            mode: self.control.mode(),
+            room: self.control.capacity(),
+            held: self.held(),
+        }
+    }
+
+    /// Allocates.
+    pub fn file_rows(&self) -> Checked<Vec<FileRow>> {
+        let mut pages = std::collections::BTreeMap::<u32, [u64; 2]>::new();
+        for extent in self.extents.all() {
+            let [held, found] = pages.entry(extent.file()).or_default();
+            *held += u64::from(self.shape.weight(extent.masks().held));
+            *found += u64::from(self.shape.weight(extent.masks().foreign));
+        }
+        let row = |(file, [held, found])| {
+            Ok(FileRow {
+                file: self.files.name(file)?,
+                path: self.files.path(file).map(Vec::from),
+                held,
+                found,
+            })
+        };
+        pages
+            .into_iter()
+            .filter(|(_, pages)| *pages != [0; 2])
+            .map(row)
+            .collect()
+    }
+
+    /// Recounts the invariants.
+    pub fn validate(&mut self) -> Checked<()> {
+        self.extents.validate()?;
+        let held = self
+            .extents
+            .all()
+            .filter(|extent| extent.list() == List::Held)
+            .count();
+        let is_ranked = self.policy()?.validate()? as usize >= held;
+        is_ranked
+            .then_some(())
+            .ok_or(Damaged("the policy lacks an extent that is held"))
+    }
+}
