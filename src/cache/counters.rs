@@ -45,6 +45,18 @@ named! {
 }
 
 named! {
+    /// About the job as a whole, whichever tier served it.
+    Job {
+        DiskBytes "job_disk_bytes" "all that was read from disk by the kernel's own count, page faults too",
+        Gained "gained_bytes" "about how much the kernel alone would have read from disk, and pcc did not",
+        Lost "lost_bytes" "about how much pcc read from disk, and the kernel alone would not have",
+        Dropped "dropped_bytes" "bytes that pcc asked the page cache to drop",
+        Prefetched "prefetched_bytes" "bytes read from disk for files that were not open yet",
+        Uncounted "uncounted_reads" "reads whose cost on the disk or the network the kernel does not count",
+    }
+}
+
+named! {
     /// Why a read went to the kernel.
     Bypass {
         Filesystem "filesystem" "the file is not on ext4, xfs, btrfs or overlayfs",
@@ -53,8 +65,8 @@ named! {
         Deleted "deleted" "the file has no name any more",
         Changing "changing" "the file has just changed, or is being written",
         Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
-        Resident "resident" "the cache is full and spilling: the page cache has the range, or was asked to fetch it",
-        Yielded "yielded" "the cache has given its memory up for mapped pages that the kernel kept rereading",
+        Resident "resident" "the page cache is the tier for the range: it has it, or was asked to fetch it",
+        Yielded "yielded" "the segment has given all its memory back to the job",
         Arguments "arguments" "the call has flags, or arguments that the kernel must judge",
         Nested "nested" "the call came from a signal handler during another read",
         Busy "busy" "another process held the cache's lock or the block for too long",
@@ -73,19 +85,20 @@ named! {
         Locked "locked" "the file has a lock or lease, which a second descriptor would break",
         Threads "threads" "the process has threads, which could see a second descriptor",
         NoRing "no_io_uring" "read-ahead without io_uring is left to the kernel",
-        Spill "spill" "the cache is full and memory is idle, so the page cache keeps the pages in its place",
+        Spill "spill" "the page cache is to keep the pages, as the second tier",
         Setting "setting" "PCC_DIRECT is off",
     }
 }
 
 const CLASSES_AT: usize = Count::ALL.len();
-const BYPASSES_AT: usize = CLASSES_AT + Class::ALL.len();
+const JOB_AT: usize = CLASSES_AT + Class::ALL.len();
+const BYPASSES_AT: usize = JOB_AT + Job::ALL.len();
 const BUFFERED_AT: usize = BYPASSES_AT + Bypass::ALL.len();
 pub const COUNTERS: usize = BUFFERED_AT + Buffered::ALL.len();
 /// Rows of processes and programs keep the counts and the classes, but not the reasons.
 pub(crate) const ROW_COUNTERS: usize = BYPASSES_AT;
 
-/// Indexed by a `Count`, a `Class`, a `Bypass` or a `Buffered`.
+/// Indexed by a `Count`, a `Class`, a `Job`, a `Bypass` or a `Buffered`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Counters(pub [u64; COUNTERS]);
 
@@ -98,6 +111,23 @@ impl Default for Counters {
 impl Counters {
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(|&count| count == 0)
+    }
+
+    /// `None` if the kernel has not counted it all.
+    pub fn job_disk_bytes(&self) -> Option<u64> {
+        (self[Job::Uncounted] == 0).then(|| self[Job::DiskBytes])
+    }
+
+    /// The share of the bytes read that did not come from disk.
+    pub fn job_hit_ratio(&self) -> Option<f64> {
+        let (read, disk) = (self[Count::Bytes], self.job_disk_bytes()?);
+        (read > 0).then(|| read.saturating_sub(disk) as f64 / read as f64)
+    }
+
+    /// About how much more would have been read from disk without pcc. Negative for a loss.
+    pub fn saved_bytes(&self) -> Option<i64> {
+        let disk = self.job_disk_bytes()?.min(i64::MAX as u64) as i64;
+        Some((self[Job::Gained].wrapping_sub(self[Job::Lost]) as i64).max(-disk))
     }
 
     pub fn references(&self) -> u64 {
@@ -134,4 +164,4 @@ macro_rules! indexed_by {
 }
 
 const COUNTS_AT: usize = 0;
-indexed_by!(Count at COUNTS_AT, Class at CLASSES_AT, Bypass at BYPASSES_AT, Buffered at BUFFERED_AT);
+indexed_by!(Count at COUNTS_AT, Class at CLASSES_AT, Job at JOB_AT, Bypass at BYPASSES_AT, Buffered at BUFFERED_AT);

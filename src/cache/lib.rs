@@ -6,7 +6,7 @@
 //!
 //! 1. Anybody may look a block up and copy it out, with no lock. The copy counts only if the
 //!    slot's version and the file's incarnation are the same afterwards (`hit`).
-//! 2. Everything else that changes the index, the file table or the policy holds the one lock
+//! 2. Everything else that changes the index, the file table, the policy or a ledger holds the one lock
 //!    (`lock`), and never waits for a disk while it does.
 //! 3. A slot that is being filled belongs to its filler until the filler lets go or is proved
 //!    dead (`fill`, `liveness`). Others may only take it out of the index.
@@ -37,7 +37,7 @@ pub use operations::hit::{Guess, Hit, MAX_COPY, Use};
 pub use operations::inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
 pub use operations::write::Writing;
 pub use pcc_policy::Damaged;
-pub use shared_memory::layout::{Geometry, LAYOUT};
+pub use shared_memory::layout::{Geometry, LAYOUT, Sizing};
 pub use tables::blocks::pending::MAX_RUN;
 pub use tables::files::{FileHandle, FileKey, Known, Stamp};
 pub use tables::mapped_files::MappedFiles;

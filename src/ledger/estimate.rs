@@ -5,12 +5,10 @@
 //! counted on the same sample, so most of the sampling error cancels in the difference.
 
 use bytemuck::{Pod, Zeroable};
-use pcc_system::hash::{mix, spread};
 
-use crate::shape::{ESTIMATE_BYTES, Shape};
-use crate::words::FileName;
+use crate::shape::{ESTIMATE_BYTES, SAMPLES, Shape};
 
-const RECENT: usize = 1024;
+const RECENT: usize = SAMPLES as usize;
 const SEEN: usize = 2048;
 
 #[repr(C)]
@@ -40,20 +38,6 @@ pub(crate) struct Verdict {
     pub missed_again: u16,
 }
 
-/// How many extents each sampled one stands for.
-#[inline]
-pub(crate) fn period(shape: Shape) -> u32 {
-    shape.slots.div_ceil(RECENT as u32)
-}
-
-/// The extent's key, if it is in the sample. One in each period is, so that a scan is sampled evenly.
-#[inline]
-pub(crate) fn sampled(shape: Shape, file: FileName, extent: u32) -> Option<u64> {
-    let period = period(shape);
-    let key = mix(file.id().0 ^ u64::from(extent / period));
-    (spread(key, period as usize) as u32 == extent % period).then_some(key)
-}
-
 impl Estimate {
     pub fn observe(&mut self, shape: Shape, key: u64, mask: u16, capacity: u64) -> Verdict {
         let short_key = (key >> 8) as u32;
@@ -66,7 +50,7 @@ impl Estimate {
             .iter()
             .map(|sample| u32::from(sample.units))
             .sum();
-        let distance = u64::from(units) * u64::from(shape.weight(1)) * u64::from(period(shape));
+        let distance = u64::from(units) * u64::from(shape.weight(1)) * u64::from(shape.period());
         let resident = place
             .filter(|_| distance < capacity)
             .map_or(0, |place| self.recent[place].mask);

@@ -10,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use pcc_policy::{BlockNo, Config, Damaged, Policy, ProcessId, Reference, Slot};
 
 use crate::control::{Control, Memory, Mode, Orders};
-use crate::estimate::{self, Estimate};
+use crate::estimate::Estimate;
 use crate::shape::{EXTENT_BYTES, FILE_BYTES, HEADER_BYTES, Places, Shape};
 use crate::tables::extents::{Extents, ExtentsHeader, List, Masks};
 use crate::tables::files::{Files, FilesHeader};
@@ -302,7 +302,7 @@ impl<'a> Ledger<'a> {
 
     fn note_served(&mut self, touch: &Touch, capacity: u64, tally: &mut Tally) {
         for (number, mask, _) in self.shape.pieces(touch.first..touch.end) {
-            let Some(key) = estimate::sampled(self.shape, touch.file, number) else {
+            let Some(key) = self.shape.sampled(touch.file, number) else {
                 continue;
             };
             let verdict = self.estimate.observe(self.shape, key, mask, capacity);
@@ -313,7 +313,7 @@ impl<'a> Ledger<'a> {
     }
 
     fn scaled(&self, sampled: u16) -> u64 {
-        u64::from(self.shape.weight(sampled)) * u64::from(estimate::period(self.shape))
+        u64::from(self.shape.weight(sampled)) * u64::from(self.shape.period())
     }
 
     /// Holds a use of the job's own pages, of which it `missed` some, against the kernel alone.
@@ -327,7 +327,7 @@ impl<'a> Ledger<'a> {
         capacity: u64,
         tally: &mut Tally,
     ) {
-        let Some(key) = estimate::sampled(self.shape, file, number).filter(|_| mask != 0) else {
+        let Some(key) = self.shape.sampled(file, number).filter(|_| mask != 0) else {
             return;
         };
         let verdict = self.estimate.observe(self.shape, key, mask, capacity);
@@ -540,7 +540,7 @@ impl<'a> Ledger<'a> {
             *held += u64::from(self.shape.weight(extent.masks().held));
             *found += u64::from(self.shape.weight(extent.masks().foreign));
         }
-        let row = |(file, [held, found])| {
+        let row = |(file, [held, found]): (u32, [u64; 2])| {
             Ok(FileRow {
                 file: self.files.name(file)?,
                 path: self.files.path(file).map(Vec::from),

@@ -11,6 +11,9 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 use pcc_policy::Config;
+use pcc_system::hash::{mix, spread};
+
+use crate::words::FileName;
 
 pub(crate) const HEADER_BYTES: usize = 512;
 pub(crate) const ESTIMATE_BYTES: usize = 24 << 10;
@@ -18,6 +21,8 @@ pub(crate) const EXTENT_BYTES: usize = 36;
 pub(crate) const FILE_BYTES: usize = 40;
 const PATH_BYTES: usize = 72;
 
+/// The estimate follows this many of the slots.
+pub(crate) const SAMPLES: u32 = 1024;
 const MIN_SLOTS: u64 = 256;
 const MAX_SLOTS: u64 = 1 << 20;
 /// An extent has at least 16 KiB.
@@ -110,6 +115,27 @@ impl Shape {
             paths: place(self.files() * PATH_BYTES),
             end: end.next_multiple_of(4096),
         }
+    }
+
+    /// How many extents each sampled one stands for.
+    #[inline]
+    pub(crate) fn period(self) -> u32 {
+        self.slots.div_ceil(SAMPLES).max(1)
+    }
+
+    /// The extent's key, if it is in the sample. One in each period is, so that a scan is sampled evenly.
+    #[inline]
+    pub(crate) fn sampled(self, file: FileName, extent: u32) -> Option<u64> {
+        let period = self.period();
+        let key = mix(file.id().0 ^ u64::from(extent / period));
+        (spread(key, period as usize) as u32 == extent % period).then_some(key)
+    }
+
+    /// Whether the estimate follows any of these pages.
+    #[inline]
+    pub fn is_any_sampled(self, file: FileName, pages: Range<u32>) -> bool {
+        self.pieces(pages)
+            .any(|(extent, ..)| self.sampled(file, extent).is_some())
     }
 
     #[inline]

@@ -120,6 +120,7 @@ pub struct Settings<'a> {
     pub trace: Option<&'a [u8]>,
     pub direct: bool,
     pub spill: bool,
+    pub prefetch: bool,
     pub syscalls: Syscalls,
     pub disable: bool,
 }
@@ -142,6 +143,7 @@ impl Default for Settings<'_> {
             trace: None,
             direct: true,
             spill: true,
+            prefetch: true,
             syscalls: Syscalls::Auto,
             disable: false,
         }
@@ -190,7 +192,7 @@ fn size(value: &[u8]) -> Option<Size> {
     Size::parse(value).filter(|size| {
         matches!(
             size,
-            Size::Bytes(MIN_SIZE..=MAX_SIZE) | Size::Share(1..=1_000_000)
+            Size::Bytes(0 | MIN_SIZE..=MAX_SIZE) | Size::Share(1..=1_000_000)
         )
     })
 }
@@ -235,9 +237,9 @@ const A_COUNT: &str = "a whole number from 1 to 1000000";
 const GLOBS: &str = "globs, separated by ':'";
 
 settings! {
-    "PCC_SIZE" "size" "SIZE", "Memory for blocks and bookkeeping",
-        "a size from 256K to 1T, such as 256M or 1.5GiB, or a share of the memory allowed, such as 60%",
-        "25% of the cgroup limit or of RAM, at most 2 GiB and half the folder's free space",
+    "PCC_SIZE" "size" "SIZE", "Memory for the segment's blocks and their bookkeeping",
+        "a size from 256K to 1T, such as 256M or 1.5GiB, a share of the memory allowed, such as 60%, or 0 for no blocks",
+        "with the ledger, 1/32 of the memory allowed (at least 2 MiB), at most 1/8 of the folder and 2 GiB",
         |s, value| s.size = Some(size(value)?);
     "PCC_CACHE" "cache" "NAME", "One user's processes with the same name share a cache",
         "up to 100 letters, digits, '.', '_' and '-'", "default",
@@ -282,9 +284,11 @@ settings! {
         |s, value| s.params.get_or_insert_default().dear_sublists = count(value)?;
     "PCC_DIRECT" "direct" "SWITCH", "Read the disk with O_DIRECT where that is safe", "on or off", "on",
         |s, value| s.direct = switch(value)?;
-    "PCC_SPILL" "spill" "SWITCH", "Once the cache is full, leave misses in the page cache while much memory is idle",
+    "PCC_SPILL" "spill" "SWITCH", "Use the page cache as a second tier, and steer it; off leaves the segment alone, for experiments",
         "on or off", "on",
         |s, value| s.spill = switch(value)?;
+    "PCC_PREFETCH" "prefetch" "SWITCH", "Fetch the files that a loop will read next", "on or off", "on",
+        |s, value| s.prefetch = switch(value)?;
     "PCC_SYSCALLS" "syscalls" "WHICH",
         "Use io_uring, cachestat and mincore always (all), never (basic), or unless a seccomp filter objects (auto)",
         "auto, all or basic", "auto",
@@ -365,7 +369,6 @@ mod tests {
             "-1M",
             "1.2.3M",
             "1MM",
-            "0",
             "1K",
             "101%",
             "0%",

@@ -11,5 +11,6 @@ pub mod memory;
 pub mod page_cache;
 pub mod ring;
 pub mod text;
+pub mod usage;
 
 pub const PAGE: usize = 4096;

@@ -17,20 +17,21 @@ pub struct Headroom {
     pub limit: u64,
     /// Free, or the kernel's to reclaim.
     pub available: u64,
-    /// The part of that which nothing uses.
+    /// What can be taken before the kernel evicts.
     pub free: u64,
-    /// Not read while half of the memory is free, and not counted by every kernel.
-    pub refaults: Option<Refaults>,
+    /// File pages that no program has mapped. While half of the memory is free, all that is in use.
+    pub cached: u64,
+    /// A running total of the bytes that the kernel evicted and read again. Zero while half of the
+    /// memory is free, and where the kernel does not count them.
+    pub refaulted: u64,
 }
 
-/// A cgroup's or the machine's running totals of what it had to read again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Refaults {
-    /// Tells this cgroup from others.
-    pub cgroup: u64,
+/// Whose memory a process uses: the cgroup with the lowest limit, or the machine.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Allowance {
+    /// The same in every namespace, and never zero.
+    pub id: u64,
     pub bytes: u64,
-    /// Zero for the machine: those of other cgroups are no reason to give our memory up.
-    pub major_faults: u64,
 }
 
 impl Headroom {
@@ -138,9 +139,26 @@ impl Gauge {
 
     /// The cgroup's limit or the machine's RAM, whichever is less.
     pub fn allowed(&self) -> u64 {
+        self.allowance().bytes
+    }
+
+    pub fn allowance(&self) -> Allowance {
         let info = rustix::system::sysinfo();
         let ram = info.totalram.saturating_mul(info.mem_unit.into());
-        self.cgroup_limit().map_or(ram, |limit| limit.min(ram))
+        let limited = self
+            .levels()
+            .filter_map(|level| Some((self.limit(level)?, level)));
+        let Some((bytes, level)) = limited
+            .filter(|&(limit, _)| limit < ram)
+            .min_by_key(|&(limit, _)| limit)
+        else {
+            return Allowance { id: 1, bytes: ram };
+        };
+        let inode = rustix::fs::stat(Folder::of(level).path()).map_or(0, |stat| stat.st_ino);
+        Allowance {
+            id: mix(inode) | 2,
+            bytes,
+        }
     }
 
     pub fn headroom(&self) -> Headroom {
@@ -206,83 +224,89 @@ impl Gauge {
                 limit,
                 available: free,
                 free,
-                refaults: None,
+                cached: usage,
+                refaulted: 0,
             });
         }
         let mut buffer = [0; 4096];
         let stat = read(level, "memory.stat", &mut buffer).unwrap_or("");
-        let sum = |names: &[&str]| {
-            names
-                .iter()
-                .filter_map(|name| field(stat, name))
-                .sum::<u64>()
-        };
         let either = |unified, legacy| field(stat, if self.unified { unified } else { legacy });
         let refaulted_pages = either("workingset_refault_file", "total_workingset_refault_file");
-        let reclaimable = if self.unified {
-            sum(&["inactive_file", "active_file", "slab_reclaimable"])
-        } else {
-            // Version 1 does not say which kernel memory is reclaimable. When there is much of it,
-            // it is inodes and dentries; page tables and stacks come to well under 1/64.
-            let kernel = number(level, "memory.kmem.usage_in_bytes").unwrap_or(0);
-            sum(&["total_inactive_file", "total_active_file"]) + kernel.saturating_sub(limit / 64)
-        };
+        let total = |unified, legacy| either(unified, legacy).unwrap_or(0);
+        let file_pages = total("inactive_file", "total_inactive_file")
+            + total("active_file", "total_active_file");
+        // Mapped shared memory counts as a mapped file, though it is on no list of file pages.
+        let mapped =
+            total("file_mapped", "total_mapped_file").saturating_sub(total("shmem", "total_shmem"));
+        let reclaimable = file_pages
+            + if self.unified {
+                field(stat, "slab_reclaimable").unwrap_or(0)
+            } else {
+                // Version 1 does not say which kernel memory is reclaimable. When there is much of it,
+                // it is inodes and dentries; page tables and stacks come to well under 1/64.
+                let kernel = number(level, "memory.kmem.usage_in_bytes").unwrap_or(0);
+                kernel.saturating_sub(limit / 64)
+            };
         Some(Headroom {
             limit,
             available: (free + reclaimable).min(limit),
             free,
-            refaults: refaulted_pages.map(|pages| Refaults {
-                cgroup: level
-                    .iter()
-                    .fold(limit, |hash, &byte| mix(hash ^ u64::from(byte))),
-                bytes: pages.saturating_mul(PAGE as u64),
-                major_faults: either("pgmajfault", "total_pgmajfault").unwrap_or(0),
-            }),
+            cached: file_pages.saturating_sub(mapped),
+            refaulted: refaulted_pages.unwrap_or(0).saturating_mul(PAGE as u64),
         })
     }
 }
 
-/// More than the kernel keeps free by evicting.
-fn watermark(ram: u64) -> u64 {
-    (256 << 20) + ram / 64
+fn machine() -> Headroom {
+    let mut buffer = [0; 2048];
+    let text = read_text(c"/proc/meminfo", &mut buffer).unwrap_or("");
+    from_meminfo(text).map_or_else(from_sysinfo, |headroom| Headroom {
+        refaulted: (headroom.free <= headroom.limit / 2)
+            .then(machine_refaults)
+            .flatten()
+            .unwrap_or(0),
+        ..headroom
+    })
 }
 
-fn machine() -> Headroom {
-    let mut buffer = [0; 256];
-    let text = read_text(c"/proc/meminfo", &mut buffer).unwrap_or("");
-    if let (Some(total), Some(available)) = (field(text, "MemTotal:"), field(text, "MemAvailable:"))
-    {
-        let free = field(text, "MemFree:")
-            .unwrap_or(0)
-            .saturating_sub(watermark(total << 10) >> 10);
-        return Headroom {
-            limit: total << 10,
-            available: available << 10,
-            free: free << 10,
-            refaults: (free <= total / 2).then(machine_refaults).flatten(),
-        };
-    }
+fn from_meminfo(text: &str) -> Option<Headroom> {
+    let bytes = |name| field(text, name).map(|kib| kib << 10);
+    let (free, available) = (bytes("MemFree:")?, bytes("MemAvailable:")?);
+    let file_pages = bytes("Active(file):")? + bytes("Inactive(file):")?;
+    // MemAvailable leaves out the kernel's watermarks, below which it evicts.
+    let reclaimable = file_pages + bytes("KReclaimable:").or(bytes("SReclaimable:"))?;
+    let watermarks = (free + reclaimable).saturating_sub(available);
+    let mapped = bytes("Mapped:")?.saturating_sub(bytes("Shmem:")?);
+    Some(Headroom {
+        limit: bytes("MemTotal:")?,
+        available,
+        free: free.saturating_sub(watermarks),
+        cached: file_pages.saturating_sub(mapped),
+        refaulted: 0,
+    })
+}
+
+/// Without `/proc` the page cache cannot be seen. Taking it for all memory keeps steering off.
+fn from_sysinfo() -> Headroom {
     let info = rustix::system::sysinfo();
     let unit = u64::from(info.mem_unit);
+    let limit = info.totalram * unit;
     Headroom {
-        limit: info.totalram * unit,
+        limit,
         available: (info.freeram + info.bufferram) * unit,
-        free: (info.freeram * unit).saturating_sub(watermark(info.totalram * unit)),
-        refaults: None,
+        free: limit,
+        cached: 0,
+        refaulted: 0,
     }
 }
 
-fn machine_refaults() -> Option<Refaults> {
+fn machine_refaults() -> Option<u64> {
     let mut buffer = [0; 2048];
     let pages = field(
         read_text(c"/proc/vmstat", &mut buffer)?,
         "workingset_refault_file",
     )?;
-    Some(Refaults {
-        cgroup: u64::MAX,
-        bytes: pages.saturating_mul(PAGE as u64),
-        major_faults: 0,
-    })
+    Some(pages.saturating_mul(PAGE as u64))
 }
 
 fn read<'a>(folder: &[u8], name: &str, buffer: &'a mut [u8]) -> Option<&'a str> {
@@ -338,9 +362,10 @@ mod tests {
                 (
                     "job/memory.stat",
                     format!(
-                        "shmem {}\ninactive_file {}\nactive_file {MIB}\nworkingset_refault_file 512\npgmajfault 7\n",
+                        "shmem {}\ninactive_file {}\nactive_file {MIB}\nworkingset_refault_file 512\nfile_mapped {}\n",
                         100 * MIB,
                         3 * MIB,
+                        101 * MIB,
                     ),
                 ),
             ],
@@ -350,9 +375,16 @@ mod tests {
             (headroom.limit, headroom.available, headroom.free),
             (128 * MIB, 5 * MIB, MIB)
         );
-        let refaults = headroom.refaults.unwrap();
-        assert_eq!((refaults.bytes, refaults.major_faults), (2 * MIB, 7));
+        assert_eq!((headroom.refaulted, headroom.cached), (2 * MIB, 3 * MIB));
         assert_eq!(headroom.spare(), -3 * MIB as i64);
+    }
+
+    #[test]
+    fn a_machines_free_memory_ends_at_the_kernels_watermarks() {
+        let text = "MemTotal: 1000 kB\nMemFree: 100 kB\nMemAvailable: 650 kB\nActive(file): 200 kB\n\
+                    Inactive(file): 400 kB\nMapped: 70 kB\nShmem: 20 kB\nSReclaimable: 30 kB\n";
+        let headroom = from_meminfo(text).unwrap();
+        assert_eq!((headroom.free, headroom.cached), (20 << 10, 550 << 10));
     }
 
     #[test]

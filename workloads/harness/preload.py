@@ -17,7 +17,10 @@ POLICIES = ("pcc", "ubm", "dear", "hybrid", "gain", "lru")
 
 _SEGMENTS = Path("/dev/shm")
 _REPORT = "report.json"
-_COUNTERS = ("reads", "bytes", "hits", "misses", "hit_bytes", "disk_bytes", "kernel_bytes")
+_COUNTERS = (
+    *("reads", "bytes", "hits", "misses", "hit_bytes", "disk_bytes", "kernel_bytes"),
+    *("job_disk_bytes", "saved_bytes", "dropped_bytes", "prefetched_bytes"),
+)
 
 
 def check_configuration(name: str) -> str:
@@ -69,7 +72,7 @@ class Cache:
         report, file = Report(), self.folder / _REPORT
         if file.exists():
             for process in map(json.loads, file.read_bytes().splitlines()):
-                report.counters.update({name: process[name] for name in _COUNTERS})
+                report.counters.update({name: process.get(name) or 0 for name in _COUNTERS})
                 report.bypassed.update(process["bypassed"])
             file.unlink()
         return report

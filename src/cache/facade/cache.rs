@@ -4,13 +4,15 @@ use std::ops::Range;
 
 use pcc_policy::{FileId, Signature};
 use pcc_settings::Settings;
+use pcc_system::clock::Tick;
+use pcc_system::memory::Allowance;
 
 use crate::facade::locked::Locked;
 use crate::operations::fill::{self, Run};
 use crate::operations::hit::{self, Guess, Hit, MAX_COPY};
 use crate::operations::inspect::{self, FileRow, SiteFrame, Snapshot};
 use crate::operations::write::{self, Writing};
-use crate::operations::{bind, wipe};
+use crate::operations::{bind, ledger, wipe};
 use crate::shared_memory::attach::{self, Refusal};
 use crate::shared_memory::layout::Geometry;
 use crate::shared_memory::mapping::Segment;
@@ -18,9 +20,9 @@ use crate::tables::blocks::pending::PendingRing;
 use crate::tables::blocks::slots::Slots;
 use crate::tables::files::{FileHandle, FileKey, Files, Known, Stamp};
 use crate::tables::intents::Intents;
+use crate::tables::jobs::{JobEntry, Jobs};
 use crate::tables::mapped_files::MappedFiles;
 use crate::tables::notes::{Note, Notes};
-use crate::tables::rivalry::Rivalry;
 
 /// One process's view of a cache.
 pub struct Cache {
@@ -206,7 +208,7 @@ impl Cache {
     /// How many more blocks may get memory; if negative, how many should lose theirs.
     #[inline]
     pub fn room(&self) -> i64 {
-        i64::from(self.allowance()) - i64::from(Slots::of(&self.segment).backed())
+        i64::from(self.geometry().config.slots) - i64::from(Slots::of(&self.segment).backed())
     }
 
     /// Whether this many slots seem to have memory and no block.
@@ -215,25 +217,35 @@ impl Cache {
         Slots::of(&self.segment).has_empty(count)
     }
 
-    /// How many blocks the cache may hold. While the kernel rereads more of the programs' mapped pages
-    /// than they read through us, the memory does more good there. It gives up a byte for each byte
-    /// reread, which is also what it would cost to get the block back.
+    /// How many more blocks may get memory at this job's expense.
     #[inline]
-    pub fn allowance(&self) -> u32 {
-        Rivalry::allowance(&self.segment)
+    pub fn room_for(&self, job: Allowance) -> u32 {
+        ledger::room_for(&self.segment, job)
     }
 
-    /// Whether so little is left of the cache that misses are better left to the kernel.
+    /// Whether any job has ever kept a ledger of all its memory.
     #[inline]
-    pub fn has_yielded(&self) -> bool {
-        Rivalry::has_yielded(&self.segment)
+    pub fn has_full_ledger(&self) -> bool {
+        self.segment.header().status.has_full_ledger.get() != 0
     }
 
-    /// Whether what was spilled has lately been evicted before its next use. The page cache then does
-    /// more good by keeping what it has.
-    #[inline]
-    pub fn is_spilling_in_vain(&self) -> bool {
-        Rivalry::is_spilling_in_vain(&self.segment)
+    /// The jobs that have used the cache, the latest first.
+    pub fn jobs(&self) -> Vec<Allowance> {
+        let mut jobs: Vec<_> = Jobs::of(&self.segment).all().collect();
+        jobs.sort_by_cached_key(|entry| std::cmp::Reverse(entry.last_used()));
+        jobs.into_iter().map(JobEntry::allowance).collect()
+    }
+
+    /// A filter of the inodes that have a write lease, unless it is out of date.
+    pub fn leases(&self, now: Tick) -> Option<u64> {
+        let [until, filter] = &self.segment.header().leases;
+        (now.0 < until.get() as i64).then(|| filter.get())
+    }
+
+    pub fn set_leases(&self, filter: u64, until: Tick) {
+        let words = &self.segment.header().leases;
+        words[1].set(filter);
+        words[0].set(until.0 as u64);
     }
 
     /// Whether writers have to tell the cache, whichever coherence they use themselves.

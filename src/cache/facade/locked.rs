@@ -2,20 +2,20 @@
 
 use std::ops::Range;
 
+use pcc_ledger::Ledger;
 use pcc_policy::{Damaged, Learned, Signature, SignatureInfo};
-use pcc_system::memory::Headroom;
+use pcc_system::memory::Allowance;
 
-use crate::counters::{Count, Counters};
+use crate::counters::Counters;
 use crate::operations::check::{self, Checked};
 use crate::operations::fill::{self, Obstacle, Run, Span};
 use crate::operations::hit::{self, Use};
 use crate::operations::inspect::{self, SiteFrame};
-use crate::operations::{bind, evict};
+use crate::operations::{bind, evict, ledger};
 use crate::shared_memory::lock::Held;
 use crate::tables::files::{FileHandle, FileKey, Known, Stamp};
 use crate::tables::notes::{Note, Notes};
 use crate::tables::processes::{Member, Processes};
-use crate::tables::rivalry::Rivalry;
 
 /// The lock, held. The caller keeps signal handlers from running meanwhile.
 pub struct Locked<'a> {
@@ -43,7 +43,6 @@ impl<'a> Locked<'a> {
     #[inline]
     pub fn count(&mut self, member: &Member, counters: &Counters) {
         Processes::of(self.held.segment()).count(member, counters);
-        Rivalry::of(self.held.segment()).note_reads(counters[Count::Bytes]);
     }
 
     #[inline]
@@ -123,10 +122,29 @@ impl<'a> Locked<'a> {
         evict::give_back(&mut self.held, wanted)
     }
 
-    /// Takes in a look at the memory, and says whether it told of refaults.
-    #[inline]
-    pub fn weigh_refaults(&mut self, headroom: Headroom) -> bool {
-        Rivalry::weigh_refaults(self.held.segment(), headroom)
+    /// Notes that the job has given memory to some blocks.
+    pub fn charge(&mut self, job: Allowance, blocks: u32) {
+        ledger::charge(&mut self.held, job, blocks)
+    }
+
+    /// Sees to it that the job has the ledger that it needs after reading `disk_bytes` more, and says
+    /// whether that covers all its memory. `None` if there is no space for one.
+    pub fn prepare_ledger(&mut self, job: Allowance, disk_bytes: u64) -> Option<bool> {
+        ledger::prepare(&mut self.held, job, disk_bytes)
+    }
+
+    /// Runs a step on the job's ledger, if it has one. A ledger that is damaged will be empty next time.
+    pub fn with_ledger<T>(
+        &mut self,
+        job: Allowance,
+        step: impl FnOnce(&mut Ledger) -> Result<T, Damaged>,
+    ) -> Option<Result<T, Damaged>> {
+        ledger::with_ledger(&mut self.held, job, step)
+    }
+
+    /// Gives the memory of every job's ledger back.
+    pub fn remove_ledgers(&mut self) {
+        ledger::remove_all(&mut self.held)
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 use pcc_settings::Settings;
 
 use crate::facade::cache::Cache;
+
 pub use crate::shared_memory::attach::{Listed, Refusal, disagreement, geometry_for, list, path};
 
 /// Removes the named cache in all its layouts, and returns how many segments that was.
@@ -21,6 +22,7 @@ pub fn remove(settings: &Settings) -> std::io::Result<usize> {
         cache.retire();
         if let Some(mut locked) = cache.lock() {
             locked.give_back(u32::MAX);
+            locked.remove_ledgers();
         }
     }
     Ok(segments.len())

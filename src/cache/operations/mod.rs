@@ -7,5 +7,6 @@ pub(crate) mod evict;
 pub(crate) mod fill;
 pub(crate) mod hit;
 pub(crate) mod inspect;
+pub(crate) mod ledger;
 pub(crate) mod wipe;
 pub(crate) mod write;

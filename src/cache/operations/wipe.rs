@@ -10,7 +10,6 @@ use crate::tables::blocks::pending::PendingRing;
 use crate::tables::blocks::policy;
 use crate::tables::blocks::slots::{Phase, Slots};
 use crate::tables::files::Files;
-use crate::tables::rivalry::Rivalry;
 
 /// Takes the lock, and does any wipe that was asked for. `None` if the holder is stopped or very slow.
 pub(crate) fn lock(segment: &Segment) -> Option<Held<'_>> {
@@ -50,7 +49,7 @@ fn wipe(held: &mut Held) {
     Files::of(segment).clear();
     Index::of(segment).clear();
     ring.clear();
-    Rivalry::of(segment).forget();
+
     slots.reset();
     policy::clear(held);
 

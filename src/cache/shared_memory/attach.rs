@@ -6,8 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use bytemuck::Zeroable;
-use pcc_policy::Kind;
-use pcc_settings::{DEFAULT_BLOCK_SIZE, MAX_SIZE, MIN_SIZE, Scope, Settings};
+use pcc_settings::{MIN_SIZE, Scope, Settings, Size};
 use pcc_system::calls::{Cause, Fd};
 use pcc_system::memory::Gauge;
 use pcc_system::text::{Bytes, PathText, Text};
@@ -18,6 +17,7 @@ use rustix::process::{Resource, geteuid, getpid, getrlimit};
 use crate::shared_memory::home::{Home, open_file};
 use crate::shared_memory::layout::{Charter, Geometry, LAYOUT};
 use crate::shared_memory::mapping::Segment;
+use crate::shared_memory::sizing::{self, MOST_PINNED};
 
 /// Why a cache cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,28 +72,35 @@ pub fn path(settings: &Settings) -> PathText {
 
 /// The size, block size and policy that these settings give a new cache.
 pub fn geometry_for(settings: &Settings) -> Result<Geometry, Refusal> {
-    let allowed = || Gauge::of_this_process().allowed();
-    let size = match settings.size {
-        Some(size) => size.bytes(allowed).min(MAX_SIZE),
-        None if settings.scope == Scope::Process => (allowed() / 4).min(2 << 30),
-        None => {
-            let folder = fs::statfs(PathText::of(settings.dir).path()).map_err(Refusal::Folder)?;
-            // A tmpfs without a size limit reports no blocks at all.
-            let free = if folder.f_blocks == 0 {
-                u64::MAX
-            } else {
-                folder.f_bavail.saturating_mul(folder.f_bsize as u64)
-            };
-            if free / 2 < MIN_SIZE {
-                return Err(Refusal::Folder(Errno::NOSPC));
-            }
-            (allowed() / 4).min(2 << 30).min(free / 2)
-        }
+    let allowed = Gauge::of_this_process().allowed();
+    let space = match settings.scope {
+        Scope::Process => sizing::budget(allowed),
+        Scope::User => folder_share(settings)?,
     };
-    let block_size = settings.block_size.unwrap_or(DEFAULT_BLOCK_SIZE);
-    let kind = settings.policy.unwrap_or(Kind::Pcc);
-    Geometry::new(size, block_size, kind, settings.params.unwrap_or_default())
-        .ok_or(Refusal::TooSmall)
+    sizing::geometry(settings, allowed, space).ok_or(Refusal::TooSmall)
+}
+
+/// An eighth of the segment's folder: programs keep their own shared memory there.
+fn folder_share(settings: &Settings) -> Result<u64, Refusal> {
+    let folder = fs::statfs(PathText::of(settings.dir).path()).map_err(Refusal::Folder)?;
+    let bytes = |blocks: u64| blocks.saturating_mul(folder.f_bsize as u64);
+    // A tmpfs without a size limit reports no blocks at all.
+    if folder.f_blocks == 0 {
+        return Ok(MOST_PINNED);
+    } else if settings.size.is_none() && bytes(folder.f_bavail) / 2 < MIN_SIZE {
+        return Err(Refusal::Folder(Errno::NOSPC));
+    }
+    Ok((bytes(folder.f_blocks) / 8)
+        .min(bytes(folder.f_bavail) / 2)
+        .min(MOST_PINNED))
+}
+
+fn private_geometry(settings: &Settings) -> Result<Geometry, Refusal> {
+    if settings.size.is_some_and(|size| size != Size::Bytes(0)) {
+        return geometry_for(settings);
+    }
+    let job = Gauge::of_this_process().allowance();
+    sizing::geometry(settings, job.bytes, sizing::private_share(job)).ok_or(Refusal::TooSmall)
 }
 
 /// What a process asked for and did not get, because the cache was there first.
@@ -206,7 +213,7 @@ fn create(settings: &Settings, path: &PathText) -> Result<(), Refusal> {
 /// Opens the cache that the settings name, creating it if need be.
 pub(crate) fn attach(settings: &Settings) -> Result<Segment, Refusal> {
     if settings.scope == Scope::Process {
-        return map(geometry_for(settings)?, None);
+        return map(private_geometry(settings)?, None);
     }
     match open(settings) {
         Err(Refusal::Absent) => create(settings, &path(settings)).and_then(|()| open(settings)),
@@ -238,7 +245,7 @@ pub(crate) fn open(settings: &Settings) -> Result<Segment, Refusal> {
     let mut charter = Charter::zeroed();
     rustix::io::pread(&file, bytemuck::bytes_of_mut(&mut charter), 0).map_err(Refusal::System)?;
     let geometry = Geometry::from_charter(&charter)
-        .filter(|geometry| geometry.segment_bytes() == stat.st_size as u64)
+        .filter(|geometry| geometry.segment_bytes() <= stat.st_size as u64)
         .ok_or(Refusal::OtherLayout)?;
     map(geometry, Some((&file, Home::new(path, &stat))))
 }

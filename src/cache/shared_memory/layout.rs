@@ -9,6 +9,8 @@
 //!  ╰──────────────────────────────── at most 2.5% of the size ──────────────────────╯
 //! ```
 //!
+//! The jobs' ledgers follow the blocks in the file, and are mapped apart.
+//!
 //! Zeroed memory is an empty cache, so creating one writes only the header.
 
 use bytemuck::{Pod, Zeroable};
@@ -30,6 +32,9 @@ const MIN_SLOTS: usize = 8;
 pub(crate) const MAX_PROCESSES: usize = (1 << 10) - 1;
 pub(crate) const MAX_PROGRAMS: usize = (1 << 8) - 1;
 
+pub(crate) const MAX_JOBS: usize = 32;
+pub(crate) const JOB_WORDS: usize = 8;
+
 // The bytes of each table's entry. A table whose type has another size does not build.
 pub(super) const INTENT_BYTES: usize = 20;
 pub(super) const PENDING_BYTES: usize = 8;
@@ -45,6 +50,8 @@ pub(crate) struct Charter {
     magic: [u8; 8],
     layout: [u8; 8],
     size: u64,
+    sizing: u64,
+    ledger_space: u64,
     block_size: u32,
     policy: u32,
     params: Params,
@@ -60,6 +67,8 @@ pub(crate) struct Header {
     pub guarded: Guarded,
 
     pub mapped_files: [Word; 128],
+    /// What `/proc/locks` last said of leases, and until when that is believed.
+    pub leases: [Wide; 2],
 }
 
 /// Read by every hit, and hardly ever written.
@@ -71,6 +80,8 @@ pub(crate) struct Status {
     pub retired: Word,
     pub open_users: Word,
     pub intents_used: Word,
+    /// Some job keeps a full ledger, so a new process should find out whether it is its own.
+    pub has_full_ledger: Word,
 }
 
 #[repr(C)]
@@ -91,7 +102,7 @@ pub(crate) struct Guarded {
     pub files: [Word; 4],
     pub processes: [Word; 2],
     pub notes: [Word; 2],
-    pub rivalry: [Wide; 8],
+    pub jobs: [Wide; MAX_JOBS * JOB_WORDS],
     pub totals: [Wide; COUNTERS],
 }
 
@@ -120,12 +131,14 @@ pub(crate) struct Regions {
 }
 
 impl Regions {
-    fn plan(config: &Config, files: usize) -> Self {
+    fn plan(config: &Config, files: usize, sizing: Sizing) -> Self {
         let slots = config.slots as usize;
         // Notes are sized by memory, as large blocks do not mean fewer call sites.
         let pages = slots * config.block_size as usize / PAGE;
+        // A small segment names the call sites of the ledgers too.
+        let least = if sizing == Sizing::Chosen { 256 } else { 4096 };
         let note_words = [
-            (pages / 3).clamp(256, 1 << 17),
+            (pages / 3).clamp(least, 1 << 17),
             (pages / 4).clamp(128, 1 << 19),
         ];
         let mut end = size_of::<Header>();
@@ -155,10 +168,24 @@ impl Regions {
     }
 }
 
+/// What `PCC_SIZE` said.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sizing {
+    Chosen,
+    /// Nothing: the segment is small, and so is each job's part in it.
+    Automatic,
+    /// Zero.
+    NoBlocks,
+}
+
 /// A cache's size, block size and policy, and the layout that follows from them.
 #[derive(Clone, Copy)]
 pub struct Geometry {
+    /// Zero if it has no blocks.
     pub size: u64,
+    pub sizing: Sizing,
+    /// The most bytes for all ledgers together.
+    pub(crate) ledger_space: u64,
     pub config: Config,
     pub(crate) regions: Regions,
 }
@@ -166,6 +193,21 @@ pub struct Geometry {
 impl Geometry {
     /// `None` if the size holds too few blocks.
     pub fn new(size: u64, block_size: u32, kind: Kind, params: Params) -> Option<Self> {
+        Self::sized(size, Sizing::Chosen, block_size, kind, params)
+    }
+
+    pub(crate) fn sized(
+        size: u64,
+        sizing: Sizing,
+        block_size: u32,
+        kind: Kind,
+        params: Params,
+    ) -> Option<Self> {
+        let size = if sizing == Sizing::NoBlocks {
+            MIN_SIZE
+        } else {
+            size
+        };
         let is_valid = (MIN_SIZE..=MAX_SIZE).contains(&size)
             && block_size.is_power_of_two()
             && (4096..=1 << 20).contains(&block_size);
@@ -183,17 +225,21 @@ impl Geometry {
         // tables are over that share by themselves, and take it from the blocks.
         let budget = bytes / 40 / PAGE * PAGE;
         let most_slots = (bytes - budget) / block;
-        let others = Regions::plan(&config_for(most_slots), 0).files.start;
+        let others = Regions::plan(&config_for(most_slots), 0, sizing)
+            .files
+            .start;
         let files = (budget.saturating_sub(others) / FILE_BYTES)
             .min(most_slots)
             .max(32);
-        let bookkeeping = Regions::plan(&config_for(most_slots), files).blocks_start;
+        let bookkeeping = Regions::plan(&config_for(most_slots), files, sizing).blocks_start;
         let slots = most_slots.min(bytes.checked_sub(bookkeeping)? / block);
         let config = config_for(slots);
         let geometry = Self {
-            size,
+            size: if sizing == Sizing::NoBlocks { 0 } else { size },
+            sizing,
+            ledger_space: 0,
             config,
-            regions: Regions::plan(&config, files),
+            regions: Regions::plan(&config, files, sizing),
         };
         (slots >= MIN_SLOTS).then_some(geometry)
     }
@@ -202,7 +248,7 @@ impl Geometry {
         self.regions.blocks_start as u64
     }
 
-    /// The length of the segment's file.
+    /// The length of the segment's file, without the ledgers.
     pub fn segment_bytes(&self) -> u64 {
         self.bookkeeping_bytes() + u64::from(self.config.slots) * u64::from(self.config.block_size)
     }
@@ -224,6 +270,8 @@ impl Geometry {
             magic: MAGIC,
             layout,
             size: self.size,
+            sizing: self.sizing as u64,
+            ledger_space: self.ledger_space,
             block_size,
             policy: kind.code(),
             params,
@@ -234,12 +282,22 @@ impl Geometry {
         if charter.magic != MAGIC || charter.layout != LAYOUT.as_bytes() {
             return None;
         }
-        Self::new(
-            charter.size,
-            charter.block_size,
+        let sizings = [Sizing::Chosen, Sizing::Automatic, Sizing::NoBlocks];
+        let (sizing, kind) = (
+            *sizings.get(charter.sizing as usize)?,
             Kind::from_code(charter.policy)?,
+        );
+        let geometry = Self::sized(
+            charter.size,
+            sizing,
+            charter.block_size,
+            kind,
             charter.params,
-        )
+        )?;
+        Some(Self {
+            ledger_space: charter.ledger_space.min(MAX_SIZE),
+            ..geometry
+        })
     }
 }
 

@@ -129,6 +129,29 @@ impl<'a> Held<'a> {
         }
     }
 
+    /// Lends a ledger's bytes, with a way to put memory behind them. With `fixed_bytes` it is emptied
+    /// first, and that many get memory.
+    pub(crate) fn with_ledger_memory<T>(
+        &mut self,
+        bytes: &Range<u64>,
+        fixed_bytes: Option<usize>,
+        step: impl FnOnce(&mut [u8], &dyn Fn(Range<usize>) -> bool) -> T,
+    ) -> Option<T> {
+        let (area, home) = self.segment.ledger_area();
+        let address = area.map(home, bytes)?;
+        let back = |range| area.back(home, range);
+        if self.segment.has_let_go() {
+            area.let_go();
+            return None;
+        } else if fixed_bytes.is_some_and(|fixed| !(area.clear(home) && back(0..fixed))) {
+            return None;
+        }
+        // SAFETY: the mapping is that long and stays, and only the holder of the lock touches it.
+        let memory =
+            unsafe { slice::from_raw_parts_mut(address, (bytes.end - bytes.start) as usize) };
+        Some(step(memory, &back))
+    }
+
     /// Some bytes of a stale slot's block, which only the holder of the lock writes.
     pub(crate) fn stale_bytes(&mut self, slot: u32, within: Range<usize>) -> &mut [u8] {
         let block = self.segment.block_range(slot, 1);

@@ -15,6 +15,7 @@ use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 use crate::shared_memory::home::Home;
 use crate::shared_memory::integers::{Link, Shared, Wide};
 use crate::shared_memory::layout::{self, Geometry, Header, PAGE, Region};
+use crate::shared_memory::ledger_area::{self, LedgerArea};
 use crate::shared_memory::liveness::{Token, claim_token, has_died};
 
 /// Enough to walk the page tables and set the processor's own prefetcher going.
@@ -31,6 +32,7 @@ pub(crate) struct Segment {
     token: Token,
     /// `None` for a cache that is private to the process.
     home: Option<Home>,
+    ledger: LedgerArea,
     has_let_go: AtomicBool,
 }
 
@@ -71,6 +73,7 @@ impl Segment {
             geometry,
             token: Token::PRIVATE,
             home,
+            ledger: LedgerArea::default(),
             has_let_go: AtomicBool::new(false),
         };
 
@@ -223,6 +226,7 @@ impl Segment {
     /// place, and get neither a hit nor the lock.
     pub(crate) fn let_go(&self) {
         self.has_let_go.store(true, Ordering::SeqCst);
+        self.ledger.let_go();
         let (address, length) = (self.address(0).cast::<c_void>(), self.length);
         let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
         // SAFETY: this replaces our own mapping, and zero is a valid value of everything in it.
@@ -244,6 +248,15 @@ impl Segment {
     pub(crate) unsafe fn unmap(&self) {
         // SAFETY: by the caller's word.
         let _ = unsafe { mm::munmap(self.space.as_mut_ptr().cast(), self.space.len()) };
+    }
+
+    pub(super) fn ledger_area(&self) -> (&LedgerArea, Option<&Home>) {
+        (&self.ledger, self.home.as_ref())
+    }
+
+    /// Gives the memory of any job's ledger back.
+    pub(crate) fn punch_ledger(&self, bytes: &Range<u64>) {
+        ledger_area::punch(self.home.as_ref(), bytes);
     }
 
     /// This process's.

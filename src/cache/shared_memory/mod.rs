@@ -7,6 +7,8 @@ pub(crate) mod integers;
 #[cfg(test)]
 pub(crate) mod interleaving;
 pub(crate) mod layout;
+pub(crate) mod ledger_area;
 pub(crate) mod liveness;
 pub(crate) mod lock;
 pub(crate) mod mapping;
+pub(crate) mod sizing;

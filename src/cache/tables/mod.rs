@@ -7,7 +7,7 @@ pub(crate) mod blocks;
 mod chains;
 pub(crate) mod files;
 pub(crate) mod intents;
+pub(crate) mod jobs;
 pub(crate) mod mapped_files;
 pub(crate) mod notes;
 pub(crate) mod processes;
-pub(crate) mod rivalry;

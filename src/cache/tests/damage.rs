@@ -95,3 +95,13 @@ fn damaged_bookkeeping_is_survived_and_mended() {
     }
     assert!(noticed > 300, "`check` noticed only {noticed} of 720");
 }
+
+#[test]
+fn a_damaged_count_of_backed_slots_does_not_keep_the_cache_from_growing() {
+    let process = Segment::new(16 << 20, Kind::Pcc).process();
+    process.hits(1, 10);
+    crate::tables::blocks::slots::Slots::of(process.cache.segment()).damage_backed_count(u32::MAX);
+    process.cache.lock().unwrap().give_back(1);
+    assert!(process.cache.room() > 0);
+    process.check();
+}

@@ -4,8 +4,8 @@
 
 mod damage;
 mod faults;
+mod jobs;
 mod model;
-mod rivalry;
 mod spans;
 
 use std::os::unix::ffi::OsStrExt;

@@ -2,12 +2,13 @@
 
 use std::ffi::c_int;
 
-use pcc_cache::counters::Bypass;
+use pcc_system::clock::Tick;
 use pcc_trace::native::Way;
 
 use super::state::{Thread, with_state};
 use super::write::Teller;
 use crate::files::descriptor::Advice;
+use crate::tiers::kernel::reopening::wait_for_reopeners;
 
 /// Knowing where the offset is saves the next read a system call.
 pub fn sought(number: c_int, position: i64) -> i64 {
@@ -51,14 +52,36 @@ pub fn advised(number: c_int, offset: i64, length: i64, advice: c_int) -> Option
 pub fn unseen(number: c_int, bytes: u64, way: Way) -> Option<()> {
     let descriptor = Teller::get()?.file(number)?;
     with_state(|host, state| {
-        if way == Way::KernelCopy {
-            state
-                .observer
-                .batch
-                .count_read(bytes, Some(Bypass::Transfer));
-        }
         state
             .observer
             .record_unseen(host, &descriptor, bytes.min(descriptor.stamp.size), way);
     })
+}
+
+/// Before the program closes one descriptor.
+pub fn closing(number: c_int) {
+    if Thread::existing().is_some() {
+        with_state(|host, state| {
+            let descriptor = state
+                .descriptors
+                .hinted(number)
+                .filter(|descriptor| descriptor.last_end > 0);
+            if let Some(descriptor) = descriptor.copied() {
+                state.with_follower(host, |follower, parts| {
+                    follower.before_close(parts, &descriptor)
+                });
+                state.descriptors.record(number).last_end = 0;
+            }
+        });
+    }
+}
+
+/// Makes a call that takes a POSIX lock or a lease.
+pub fn locking<T>(is_lease: bool, real: impl FnOnce() -> T) -> T {
+    wait_for_reopeners();
+    let result = real();
+    if is_lease && let Some(cache) = Teller::get().and_then(Teller::cache) {
+        cache.set_leases(u64::MAX, Tick::default());
+    }
+    result
 }

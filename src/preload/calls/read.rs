@@ -1,4 +1,4 @@
-//! The life of a read.
+//! The life of a read: look the descriptor up, choose the tier, serve, observe.
 
 use std::ops::Range;
 
@@ -8,19 +8,23 @@ use pcc_trace::native::Way;
 use rustix::fs::{SeekFrom, seek};
 
 use super::state::{State, Thread, with_state};
-use crate::files::descriptor::{Descriptor, Kind};
+use crate::files::descriptor::{Descriptor, Kind, MAX_OFFSET};
 use crate::observe::signature::Caller;
 use crate::runtime::buffers::Buffers;
+use crate::runtime::process::attachment::Attachment;
 use crate::runtime::process::{Host, Process};
 use crate::runtime::symbols::set_errno;
 use crate::runtime::thread::Mark;
-use crate::tiers::call::{Answer, Start};
+use crate::tiers::call::{Answer, Role, Start};
+use crate::tiers::choice::Tier;
 use crate::tiers::segment::reader::Reader;
 
 #[derive(Clone, Copy)]
 struct Call {
     number: i32,
     start: Start,
+    /// Zero if it is not known.
+    length: usize,
     caller: Caller,
 }
 
@@ -32,12 +36,50 @@ pub fn read(
     start: Start,
     real: impl FnOnce() -> isize,
 ) -> isize {
+    let length = buffers.as_ref().map_or(0, |buffers| buffers.length);
+    answer(
+        number,
+        buffers.ok_or(Bypass::Arguments),
+        start,
+        length,
+        real,
+    )
+}
+
+/// Follows a call in which the kernel moves up to `length` bytes out of a file by itself.
+#[inline(always)]
+pub fn transfer(number: i32, start: Start, length: usize, real: impl FnOnce() -> isize) -> isize {
+    answer(number, Err(Bypass::Transfer), start, length, real)
+}
+
+/// How many bytes one transfer out of this descriptor should move at most.
+pub fn portion(number: i32) -> Option<usize> {
+    with_state(|host, state| {
+        let now = Tick::now();
+        state
+            .descriptors
+            .look_up(number, host, now)
+            .filter(|(descriptor, _)| descriptor.is_steerable())?;
+        state.attachment(host, now)?;
+        state.follower.portion()
+    })?
+}
+
+#[inline(always)]
+fn answer(
+    number: i32,
+    buffers: Result<Buffers, Bypass>,
+    start: Start,
+    length: usize,
+    real: impl FnOnce() -> isize,
+) -> isize {
     let Some(thread) = Thread::current() else {
         return real();
     };
     let call = Call {
         number,
         start,
+        length,
         caller: Caller::here(),
     };
     // The kernel answers with the state let go: the thread may be cancelled there.
@@ -54,49 +96,83 @@ pub fn read(
 }
 
 #[inline(never)]
-fn begin(thread: &'static Thread, call: &Call, buffers: Option<Buffers>) -> Answer {
+fn begin(thread: &'static Thread, call: &Call, buffers: Result<Buffers, Bypass>) -> Answer {
     let mut mark = Mark::default();
     let Some(entered) = thread.enter(&mut mark) else {
         Process::get().inspect(|process| process.count_bypass(Bypass::Nested));
         return Answer::Ignore;
     };
     let (host, state, now) = (&entered.host, &mut *entered.state, Tick::now());
-    let (mut buffers, is_fresh) = match look_up(host, state, call.number, buffers, now) {
-        Ok(found) => found,
-        Err(answer) => return answer,
+    let Some(is_fresh) = look_up(host, state, call, now) else {
+        return Answer::Ignore;
     };
-    let answer = serve(host, state, call, &mut buffers, is_fresh, now);
-    if let Answer::Done(bytes, reason) = &answer {
-        observe(
+    let answer = match choose(host, state, call, buffers, now) {
+        Ok(chosen) => serve(host, state, call, chosen, is_fresh),
+        Err(reason) => Answer::Pass(reason),
+    };
+    match &answer {
+        Answer::Done(bytes, reason) => observe(
             host,
             state,
             call,
             bytes.clone().unwrap_or_default(),
             *reason,
-        );
+            reason.is_some(),
+        ),
+        Answer::Pass(_) => prepare_kernel(host, state, call),
+        Answer::Ignore => {}
     }
     answer
 }
 
-/// Anything but a readable regular file on a disk goes to libc.
+/// Anything but a readable regular file goes to libc. Says whether the stamp was taken just now.
 #[inline]
-fn look_up<'a>(
+fn look_up(host: &Host, state: &mut State, call: &Call, now: Tick) -> Option<bool> {
+    let (descriptor, is_fresh) = state.descriptors.look_up(call.number, host, now)?;
+    (descriptor.kind != Kind::Other && descriptor.is_readable).then_some(is_fresh)
+}
+
+/// A read for the segment.
+struct Chosen<'a> {
+    attachment: &'static Attachment,
+    buffers: Buffers<'a>,
+    role: Role,
+}
+
+/// Either the segment serves the read, or this says why the kernel does.
+#[inline]
+fn choose<'a>(
     host: &Host,
     state: &mut State,
-    number: i32,
-    buffers: Option<Buffers<'a>>,
+    call: &Call,
+    buffers: Result<Buffers<'a>, Bypass>,
     now: Tick,
-) -> Result<(Buffers<'a>, bool), Answer> {
-    let (descriptor, is_fresh) = state
-        .descriptors
-        .look_up(number, host, now)
-        .ok_or(Answer::Ignore)?;
-    if descriptor.kind == Kind::Other || !descriptor.is_readable {
-        return Err(Answer::Ignore);
+) -> Result<Chosen<'a>, Option<Bypass>> {
+    let descriptor = state.descriptors.record(call.number);
+    let obstacle = descriptor.obstacle();
+    if !descriptor.is_steerable() {
+        return Err(obstacle);
     }
-    match (descriptor.obstacle(), buffers) {
-        (None, Some(buffers)) => Ok((buffers, is_fresh)),
-        (reason, _) => Err(Answer::Pass(reason.or(Some(Bypass::Arguments)))),
+    let attachment = state.attachment(host, now);
+    let (buffers, attachment) = (
+        obstacle.map_or(buffers, Err)?,
+        attachment.ok_or(Bypass::NoCache)?,
+    );
+    let descriptor = state.descriptors.record(call.number);
+    let bytes = descriptor
+        .expected_range(call.start.offset(), call.length)
+        .ok_or(Bypass::Arguments)?;
+    match state
+        .chooser
+        .choose(host, &attachment.cache, descriptor, &bytes, || {
+            state.follower.orders()
+        }) {
+        Tier::Segment(role) => Ok(Chosen {
+            attachment,
+            buffers,
+            role,
+        }),
+        Tier::Kernel => Err((bytes.start < descriptor.stamp.size).then_some(Bypass::Resident)),
     }
 }
 
@@ -105,85 +181,127 @@ fn serve(
     host: &Host,
     state: &mut State,
     call: &Call,
-    buffers: &mut Buffers,
+    mut chosen: Chosen,
     is_fresh: bool,
-    now: Tick,
 ) -> Answer {
-    let Some(attachment) = state.attachment(host, now) else {
-        return Answer::Pass(Some(Bypass::NoCache));
-    };
+    state.follower.stand_back();
     let mut reader = Reader {
         host,
-        attachment,
+        attachment: chosen.attachment,
         descriptor: state.descriptors.record(call.number),
         streams: &mut state.streams,
         flights: &mut state.flights,
         observer: &mut state.observer,
         caller: call.caller,
+        role: chosen.role,
     };
-    reader.serve(buffers, call.start, is_fresh)
+    reader.serve(&mut chosen.buffers, call.start, is_fresh)
 }
 
 #[inline]
-fn observe(host: &Host, state: &mut State, call: &Call, bytes: Range<u64>, reason: Option<Bypass>) {
+fn prepare_kernel(host: &Host, state: &mut State, call: &Call) {
+    if state.descriptors.record(call.number).is_steerable() {
+        state.with_follower(host, |follower, parts| {
+            follower.before(parts, call.number, call.start.offset(), call.length)
+        });
+    }
+}
+
+/// The same whoever served the bytes: the counters, the job's ledger, the trace.
+#[inline]
+fn observe(
+    host: &Host,
+    state: &mut State,
+    call: &Call,
+    bytes: Range<u64>,
+    reason: Option<Bypass>,
+    is_kernels: bool,
+) {
     state
         .observer
         .batch
         .count_read(bytes.end - bytes.start, reason);
-    if host.settings.trace.is_some() && !bytes.is_empty() {
-        let (descriptor, stream) = (
-            state.descriptors.record(call.number),
-            state.streams.current(),
-        );
-        state
-            .observer
-            .record_read(host, descriptor, stream, bytes, call.caller);
+    if bytes.is_empty() || bytes.end > MAX_OFFSET {
+        return;
     }
+    let descriptor = state.descriptors.record(call.number);
+    descriptor.last_end = bytes.end;
+    if !is_kernels {
+        let (file, has_missed) = (descriptor.name(), !descriptor.last_was_hit);
+        state.with_follower(host, |follower, parts| {
+            follower.note_served(parts, file, &bytes, has_missed)
+        });
+    } else if descriptor.is_steerable() && state.follower.wants(host, descriptor, &bytes) {
+        let signature =
+            state
+                .observer
+                .call_site(host, state.follower.follow(descriptor, &bytes), call.caller);
+        state.with_follower(host, |follower, parts| {
+            follower.after(parts, call.number, &bytes, signature)
+        });
+    }
+    if host.settings.trace.is_some() {
+        record(host, state, call, bytes, reason, is_kernels);
+    }
+}
+
+#[cold]
+fn record(
+    host: &Host,
+    state: &mut State,
+    call: &Call,
+    bytes: Range<u64>,
+    reason: Option<Bypass>,
+    is_kernels: bool,
+) {
+    let descriptor = &*state.descriptors.record(call.number);
+    let way = match (reason, descriptor.obstacle()) {
+        (Some(Bypass::Transfer), _) => Way::KernelCopy,
+        (_, Some(Bypass::OwnDirect)) => Way::Direct,
+        (_, Some(_)) => Way::Other,
+        (_, None) => {
+            let stream = if is_kernels {
+                state.follower.stream()
+            } else {
+                state.streams.current()
+            };
+            return state
+                .observer
+                .record_read(host, descriptor, stream, bytes, call.caller);
+        }
+    };
+    state
+        .observer
+        .record_unseen(host, descriptor, bytes.end - bytes.start, way);
 }
 
 #[inline(never)]
 fn end_passed(call: &Call, reason: Option<Bypass>, length: u64) {
     with_state(|host, state| {
         let descriptor = state.descriptors.record(call.number);
-        let guessed = call.start.offset().unwrap_or(descriptor.position);
         if let Start::Current = call.start {
-            descriptor.position += length;
+            descriptor.position = match host.settings.trace {
+                Some(_) => exact_position(descriptor),
+                None => descriptor.position.saturating_add(length),
+            };
         }
-        let start = match host.settings.trace {
-            Some(_) if length > 0 => exact_start(descriptor, call.start, length),
-            _ => Some(guessed),
-        };
-        match start {
-            Some(start) => observe(
-                host,
-                state,
-                call,
-                start..start.saturating_add(length),
-                reason,
-            ),
-            None => {
-                let way = if descriptor.is_direct {
-                    Way::Direct
-                } else {
-                    Way::Other
-                };
-                state.observer.batch.count_read(length, reason);
-                state.observer.record_unseen(host, descriptor, length, way);
-            }
-        }
+        let start = call
+            .start
+            .offset()
+            .unwrap_or(descriptor.position.saturating_sub(length));
+        observe(
+            host,
+            state,
+            call,
+            start..start.saturating_add(length),
+            reason,
+            true,
+        );
     });
 }
 
-/// Where a read that the kernel has answered began. `None` if the cache would never serve it.
+/// A trace needs more than a guess.
 #[cold]
-fn exact_start(descriptor: &Descriptor, start: Start, length: u64) -> Option<u64> {
-    let sought = || {
-        seek(descriptor.file(), SeekFrom::Current(0))
-            .ok()?
-            .checked_sub(length)
-    };
-    start
-        .offset()
-        .or_else(sought)
-        .filter(|_| descriptor.obstacle().is_none())
+fn exact_position(descriptor: &Descriptor) -> u64 {
+    seek(descriptor.file(), SeekFrom::Current(0)).unwrap_or(descriptor.position)
 }

@@ -2,6 +2,7 @@
 
 use std::ptr;
 
+use pcc_cache::counters::Job;
 use pcc_system::clock::Tick;
 
 use crate::files::descriptor::Descriptors;
@@ -11,6 +12,8 @@ use crate::observe::signature::is_on_home_stack;
 use crate::runtime::process::Host;
 use crate::runtime::process::attachment::Attachment;
 use crate::runtime::thread::{self, Mark, ThreadState};
+use crate::tiers::choice::Chooser;
+use crate::tiers::kernel::follower::{Follower, Parts};
 use crate::tiers::segment::growth::Growth;
 use crate::tiers::segment::reads_in_flight::ReadsInFlight;
 
@@ -21,9 +24,11 @@ pub struct State {
     /// The tick of the last housekeeping.
     tick: Tick,
     pub streams: Streams,
+    pub chooser: Chooser,
     pub descriptors: Descriptors,
     pub flights: ReadsInFlight,
     pub observer: Observer,
+    pub follower: Follower,
 }
 
 /// Runs `step` with the calling thread's state, unless pcc is off or the state is in use.
@@ -57,6 +62,7 @@ impl State {
             self.move_to(host, attachment);
         }
         self.flights.land_finished(&mut self.observer.batch);
+        self.tell_job(host, now, false);
         self.observer.flush(host, false);
         if let Some(attachment) = attachment {
             Growth::watch(attachment, now);
@@ -64,11 +70,37 @@ impl State {
         self.tick = now;
     }
 
+    /// Counts what the process has read from disk, and lets the second tier do its rounds.
+    fn tell_job(&mut self, host: &Host, now: Tick, is_ending: bool) {
+        let disk_bytes = host.process.take_disk_bytes(now, is_ending);
+        self.observer.batch.counts[Job::DiskBytes] += disk_bytes;
+        self.with_follower(host, |follower, parts| {
+            follower.keep_house(parts, now, disk_bytes, is_ending)
+        });
+    }
+
+    #[inline]
+    pub fn with_follower(&mut self, host: &Host, step: impl FnOnce(&mut Follower, &mut Parts)) {
+        if let Some(attachment) = self.observer.batch.attachment() {
+            let (descriptors, counts) = (&mut self.descriptors, &mut self.observer.batch.counts);
+            step(
+                &mut self.follower,
+                &mut Parts {
+                    host,
+                    cache: &attachment.cache,
+                    descriptors,
+                    counts,
+                },
+            );
+        }
+    }
+
     /// Handles mean nothing in another segment. Call on our own stack.
     pub fn move_to(&mut self, host: &Host, attachment: Option<&'static Attachment>) {
         self.flights.land_all(&mut self.observer.batch);
         self.observer.batch.move_to(host, attachment);
         self.descriptors.drop_handles();
+        self.follower.start_over();
     }
 }
 
@@ -81,16 +113,19 @@ unsafe impl ThreadState for State {
         self.descriptors.clear();
         self.flights.disinherit();
         self.observer.start_over();
+        self.follower.start_over();
     }
 
     fn recover(&mut self) {
         self.observer.recover();
+        self.follower.start_over();
         self.descriptors.clear();
     }
 
     fn wind_up(&mut self, host: Host) {
         host.on_own_stack(|| {
             self.flights.land_all(&mut self.observer.batch);
+            self.tell_job(&host, Tick::now(), true);
             self.observer.flush(&host, true);
         });
     }

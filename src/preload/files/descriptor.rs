@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use pcc_cache::counters::Bypass;
 use pcc_cache::{FileHandle, Stamp};
+use pcc_ledger::FileName;
 use pcc_policy::FileId;
 use pcc_settings::Settings;
 use pcc_settings::glob;
@@ -108,6 +109,16 @@ pub enum Advice {
     Random,
 }
 
+/// Whether a segment without a chosen size takes the file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Admission {
+    #[default]
+    Undecided = 0,
+    Admitted,
+    Refused,
+}
+
 /// All zeroes is no record.
 #[derive(Clone, Copy, Default)]
 pub struct Descriptor {
@@ -137,6 +148,11 @@ pub struct Descriptor {
     pub handle: FileHandle,
     /// Where the file offset probably is.
     pub position: u64,
+    /// The kernel has confirmed that during this tick.
+    pub is_position_sure: bool,
+    pub admission: Admission,
+    /// Where the last read ended.
+    pub last_end: u64,
     /// The block that was referenced last, plus one.
     pub after_last_block: u32,
 }
@@ -160,6 +176,21 @@ impl Descriptor {
             .checked_add(length as u64)
             .filter(|&end| end <= MAX_OFFSET)
             .map(|end| start..end)
+    }
+
+    /// The file as the ledger knows it.
+    #[inline]
+    pub fn name(&self) -> FileName {
+        FileName {
+            device: self.stamp.key.device.into(),
+            inode: self.stamp.key.inode,
+        }
+    }
+
+    /// Whether its reads go through the page cache, and the settings let pcc steer them.
+    #[inline]
+    pub fn is_steerable(&self) -> bool {
+        matches!(self.kind, Kind::File | Kind::Foreign) && !self.is_direct && !self.is_excluded
     }
 
     /// Why reads through this descriptor go to the kernel, if they do.
@@ -252,7 +283,7 @@ impl Descriptor {
                 Filesystem::Unsupported => Kind::Other,
                 _ => Kind::File,
             };
-            let is_excluded = kind == Kind::File && is_excluded(host, file);
+            let is_excluded = kind != Kind::Other && is_excluded(host, file);
             let opening = OPENINGS.fetch_add(1, Relaxed);
             *self = Self {
                 number,
@@ -279,6 +310,7 @@ impl Descriptor {
         }
         // Without the stamp's word for it, `open` coherence must compare it with the cache's again.
         (self.examined, self.doubts, self.is_trusted, self.declines) = (now, doubts, false, 0);
+        self.is_position_sure = false;
         true
     }
 
@@ -357,8 +389,18 @@ impl Descriptors {
 
     /// The record that the number has, if any, for a hint that may be wrong.
     pub fn hinted(&mut self, number: i32) -> Option<&mut Descriptor> {
-        Some(self.record(number))
-            .filter(|record| record.kind == Kind::File && record.number == number)
+        Some(self.record(number)).filter(|record| {
+            matches!(record.kind, Kind::File | Kind::Foreign) && record.number == number
+        })
+    }
+
+    /// A record of the file whose number no hook has seen closed since.
+    pub fn of_file(&self, name: FileName) -> Option<&Descriptor> {
+        self.records.iter().take(self.used).find(|record| {
+            record.name() == name
+                && record.is_steerable()
+                && record.generation == generation_of(record.number)
+        })
     }
 
     pub fn clear(&mut self) {

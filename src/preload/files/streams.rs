@@ -9,7 +9,7 @@ use pcc_policy::{FileId, Signature};
 
 use crate::files::descriptor::Advice;
 
-const STREAMS: usize = 8;
+pub const STREAMS: usize = 8;
 /// A scan may step over this many blocks: a join probes only some leaves of a B-tree, in order.
 const MAX_GAP: u32 = 32;
 /// The same for a stream that is no longer than this.
@@ -39,8 +39,6 @@ pub struct Stream {
     credit: i32,
     /// The blocks around the gaps that have not been swept yet.
     gaps: (u32, u32),
-    /// The page cache was seen to have the blocks before this one.
-    pub resident_until: u32,
     last_used: u32,
     /// Blocks before this one have been asked for. Zero until the stream misses.
     pub asked_until: u32,
@@ -127,6 +125,18 @@ impl Stream {
         ((self.file, self.next) == (file, end) && self.strays > 0).then_some(self.signature)
     }
 
+    /// Whether the blocks ahead are as good as sure to be read.
+    #[inline]
+    pub fn is_dense(&self) -> bool {
+        (self.began_at_start || self.run >= MIN_SCAN) && self.gaps.1 == 0
+    }
+
+    /// Whether the current read is the first of its stream.
+    #[inline]
+    pub fn is_new(&self) -> bool {
+        self.run == 0
+    }
+
     /// The block after the current read.
     #[inline]
     pub fn next(&self) -> u32 {
@@ -177,6 +187,12 @@ impl Streams {
                 };
                 stalest
             });
+    }
+
+    /// Tells the current stream from the others, until it is replaced.
+    #[inline]
+    pub fn place(&self) -> usize {
+        self.current % STREAMS
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use std::ffi::{c_char, c_int, c_uint};
 
-use crate::calls::{exit, write};
+use crate::calls::{exit, hints, write};
 use crate::files::descriptor::{doubt_all, renumbered, renumbered_from};
 use crate::runtime::{config, stderr};
 
@@ -43,6 +43,9 @@ pub(super) fn closing<T>(first: c_uint, last: c_uint, real: impl FnOnce() -> T) 
     if (first..=last).contains(&(stderr::NUMBER as c_uint)) {
         exit::before_closing_stderr();
     }
+    if first == last {
+        hints::closing(first as c_int);
+    }
     replacing(first, last, real)
 }
 
@@ -62,6 +65,15 @@ pub(super) fn closing_range<T>(
 fn locked(result: c_int) -> c_int {
     look_again();
     result
+}
+
+fn control(command: c_int, real: impl FnOnce() -> c_int) -> c_int {
+    match command {
+        libc::F_SETLK | libc::F_SETLKW | libc::F_SETLEASE => {
+            hints::locking(command == libc::F_SETLEASE, real)
+        }
+        _ => real(),
+    }
 }
 
 fn controlled(number: c_int, command: c_int, result: c_int) -> c_int {
@@ -100,7 +112,7 @@ hooks! {
     fn [close_range](first: c_uint, last: c_uint, flags: c_uint) -> c_int = |real| closing_range(first, last, flags, real);
     fn [closefrom](first: c_int) -> () = |real| closing(first.max(0) as c_uint, c_uint::MAX, real);
 
-    fn [fcntl, fcntl64, __fcntl](number: c_int, command: c_int, argument: usize) -> c_int = |real| controlled(number, command, real());
+    fn [fcntl, fcntl64, __fcntl](number: c_int, command: c_int, argument: usize) -> c_int = |real| controlled(number, command, control(command, real));
     fn [flock](number: c_int, operation: c_int) -> c_int = |real| locked(real());
-    fn [lockf, lockf64](number: c_int, command: c_int, length: i64) -> c_int = |real| locked(real());
+    fn [lockf, lockf64](number: c_int, command: c_int, length: i64) -> c_int = |real| locked(hints::locking(false, real));
 }

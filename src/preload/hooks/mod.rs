@@ -97,6 +97,9 @@ fn start_up() {
         crate::runtime::symbols::SINGLE_THREADED.resolve();
         // rustix calls `dlsym` too, when it first reads the clock.
         pcc_system::clock::Tick::now();
+        // The count outlasts `exec`, and the last program has reported its part.
+        crate::runtime::process::Process::get()
+            .map(|process| process.take_disk_bytes(Default::default(), true));
         crate::runtime::thread::watch_thread_exits::<crate::calls::state::State>();
         process::watch();
         stdio::cover();

@@ -5,20 +5,23 @@
 
 use std::ffi::{c_int, c_uint};
 
-use pcc_trace::native::Way;
-use rustix::fs::{SeekFrom, fstatfs, seek};
+use pcc_system::calls::{borrow, syscall};
+use rustix::fs::{FileType, SeekFrom, Stat, fstat, fstatfs, makedev, seek};
 use rustix::io;
 use rustix::mm::{Advice, madvise, munmap};
 use rustix::process::{Resource, getrlimit};
 
 use super::read::into_buffer;
-use crate::calls::hints::unseen;
+use crate::calls::read;
 use crate::calls::write::{Change, Teller, change, changed};
 use crate::files::descriptor::Descriptor;
 use crate::runtime::allocator::map_zeroed;
 use crate::runtime::buffers::MAX_BYTES;
 use crate::runtime::symbols::set_errno;
 use crate::tiers::call::Start;
+
+/// A transfer's length is only a bound. A pipe takes this much, and the stream's lead covers the rest.
+const EXPECTED_BYTES: usize = 64 << 10;
 
 type Buffer = [u8; 128 << 10];
 
@@ -151,21 +154,89 @@ fn serve(from: (c_int, *mut i64), to: (c_int, *mut i64), length: usize) -> Optio
     })
 }
 
-/// The kernel may wait for a pipe or run for minutes, so the cache is told afterwards.
-fn transferred(from: c_int, to: c_int, length: isize) -> isize {
-    if length > 0 {
+/// Has the kernel move the bytes. It may wait for a pipe or run for minutes, so the segment is told of
+/// the change afterwards.
+fn pass(
+    from: (c_int, *mut i64),
+    to: c_int,
+    expected: usize,
+    real: impl FnOnce() -> isize,
+) -> isize {
+    let is_file = Teller::get().is_some_and(|teller| teller.file(from.0).is_some());
+    // SAFETY: the program passes null or an offset. Only a file's is looked at.
+    let offset = is_file.then(|| unsafe { from.1.as_ref() }).flatten();
+    let start = offset.map_or(Start::Current, |&offset| Start::At(offset));
+    let moved = if is_file || from.1.is_null() {
+        read::transfer(from.0, start, expected, real)
+    } else {
+        real()
+    };
+    if moved > 0 {
         changed(to);
-        unseen(from, length as u64, Way::KernelCopy);
     }
-    length
+    moved
+}
+
+/// Cuts a long transfer into portions, so that room can be made between them. `portion` makes the
+/// system call for a length. To a pipe or a socket, a second call could block where one would not.
+fn pass_in_portions(
+    from: (c_int, *mut i64),
+    to: c_int,
+    length: usize,
+    real: impl FnOnce() -> isize,
+    portion: impl Fn(usize) -> io::Result<usize>,
+) -> isize {
+    let never_blocks = || {
+        let stat = fstat(borrow(to));
+        let is_null = |stat: &Stat| {
+            FileType::from_raw_mode(stat.st_mode).is_char_device() && stat.st_rdev == makedev(1, 3)
+        };
+        stat.is_ok_and(|stat| is_null(&stat) || FileType::from_raw_mode(stat.st_mode).is_file())
+            && getrlimit(Resource::Fsize).current.is_none()
+    };
+    let size = || fstat(borrow(from.0)).map_or(0, |stat| stat.st_size as u64);
+    let is_long = |&most: &usize| {
+        (most..=isize::MAX as usize).contains(&length) && size() > most as u64 && never_blocks()
+    };
+    // A copy within one file is refused if its ranges overlap, which portions of it may not.
+    let identity = |number| fstat(borrow(number)).map(|stat| (stat.st_dev, stat.st_ino));
+    let Some(most) = read::portion(from.0)
+        .filter(is_long)
+        .filter(|_| identity(from.0) != identity(to))
+    else {
+        return pass(from, to, length.min(EXPECTED_BYTES), real);
+    };
+    let (length, mut done) = (length.min(MAX_BYTES), 0);
+    while done < length {
+        let (wanted, mut result) = (most.min(length - done), Ok(0));
+        pass(from, to, wanted, || {
+            result = portion(wanted);
+            result.map_or(-1, |moved| moved as isize)
+        });
+        match result {
+            Err(error) if done == 0 => return set_errno(error.raw_os_error()),
+            Ok(moved) if moved == wanted => done += moved,
+            last => return (done + last.unwrap_or(0)) as isize,
+        }
+    }
+    done as isize
 }
 
 hooks! {
     fn [copy_file_range](from: c_int, from_at: *mut i64, to: c_int, to_at: *mut i64, length: usize, flags: c_uint) -> isize
-        = |real| (flags == 0).then(|| serve((from, from_at), (to, to_at), length)).flatten()
-            .unwrap_or_else(|| transferred(from, to, real()));
+        = |real| (flags == 0).then(|| serve((from, from_at), (to, to_at), length)).flatten().unwrap_or_else(|| {
+            // SAFETY: the program's own arguments, with a shorter length.
+            let portion = |length| unsafe {
+                syscall(libc::SYS_copy_file_range, [from as usize, from_at as usize, to as usize, to_at as usize, length, flags as usize])
+            };
+            pass_in_portions((from, from_at), to, length, real, portion)
+        });
     fn [sendfile, sendfile64](to: c_int, from: c_int, from_at: *mut i64, length: usize) -> isize
-        = |real| serve((from, from_at), (to, std::ptr::null_mut()), length).unwrap_or_else(|| transferred(from, to, real()));
+        = |real| serve((from, from_at), (to, std::ptr::null_mut()), length).unwrap_or_else(|| {
+            // SAFETY: the program's own arguments, with a shorter length.
+            let portion = |length| unsafe { syscall(libc::SYS_sendfile, [to as usize, from as usize, from_at as usize, length, 0, 0]) };
+            pass_in_portions((from, from_at), to, length, real, portion)
+        });
     fn [splice](from: c_int, from_at: *mut i64, to: c_int, to_at: *mut i64, length: usize, flags: c_uint) -> isize
-        = |real| transferred(from, to, real());
+        = |real| pass((from, from_at), to, length.min(EXPECTED_BYTES), real);
 }

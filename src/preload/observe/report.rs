@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use pcc_cache::counters::{Buffered, Bypass, Count, Counters};
+use pcc_cache::counters::{Buffered, Bypass, Count, Counters, Job};
 use pcc_policy::Class;
 use pcc_system::text::{Bytes, Plain};
 
@@ -13,6 +13,17 @@ pub struct Report<'a> {
 }
 
 type Entry = (&'static str, u64);
+
+struct OrNull<T>(Option<T>);
+
+impl<T: fmt::Display> fmt::Display for OrNull<T> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match &self.0 {
+            Some(value) => value.fmt(out),
+            None => out.write_str("null"),
+        }
+    }
+}
 
 impl Report<'_> {
     fn classes(&self) -> impl Iterator<Item = Entry> {
@@ -54,6 +65,27 @@ impl Report<'_> {
         Count::ALL
             .iter()
             .try_for_each(|&count| write!(out, ",\"{}\":{}", count.name(), self.counters[count]))?;
+        write!(
+            out,
+            ",\"job_disk_bytes\":{}",
+            OrNull(self.counters.job_disk_bytes())
+        )?;
+        write!(
+            out,
+            ",\"job_hit_ratio\":{}",
+            OrNull(self.counters.job_hit_ratio())
+        )?;
+        write!(
+            out,
+            ",\"saved_bytes\":{}",
+            OrNull(self.counters.saved_bytes())
+        )?;
+        for count in Job::ALL
+            .into_iter()
+            .filter(|&count| count != Job::DiskBytes)
+        {
+            write!(out, ",\"{}\":{}", count.name(), self.counters[count])?;
+        }
         let mut object = |name: &str, entries: &mut dyn Iterator<Item = Entry>| {
             write!(out, ",\"{name}\":{{")?;
             for (position, (key, count)) in entries.enumerate() {

@@ -72,6 +72,12 @@ impl<T> PerProcess<T> {
         self.0.get_or_try_init(Self::new_pages)
     }
 
+    /// Without making it.
+    #[inline]
+    pub fn existing(&self) -> Option<&'static T> {
+        self.0.get()
+    }
+
     #[cold]
     fn new_pages() -> Result<&'static T, Errno> {
         let pages = map_zeroed::<T>().ok_or(Errno::NOMEM)?;

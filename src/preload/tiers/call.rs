@@ -31,3 +31,14 @@ pub enum Answer {
     /// These bytes of the file are in the program's buffers; if there is a reason, from the kernel.
     Done(Result<Range<u64>, Errno>, Option<Bypass>),
 }
+
+/// How the segment stands to the page cache for one read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// It keeps all that is read, also what the kernel holds.
+    Alone,
+    /// It keeps what is cold, and reads ahead only into slots that are free.
+    FirstTier,
+    /// It keeps what is cold, in place of other blocks.
+    Replacing,
+}

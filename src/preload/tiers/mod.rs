@@ -1,4 +1,8 @@
-//! Who serves a read, and how.
+//! Who serves a read, and how: the `segment`, small and exact, or the `kernel`, whose page cache is
+//! steered. `choice` picks one, and both go by the job's `memory`.
 
 pub mod call;
+pub mod choice;
+pub mod kernel;
+mod memory;
 pub mod segment;

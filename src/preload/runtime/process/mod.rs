@@ -3,11 +3,12 @@
 pub mod attachment;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 
 use pcc_cache::counters::{Bypass, COUNTERS, Counters};
 use pcc_settings::Settings;
 use pcc_system::clock::Tick;
+use pcc_system::usage::DiskUse;
 use rustix::io::Errno;
 use rustix::process::getpid;
 
@@ -22,6 +23,9 @@ pub struct Process {
     birth: AtomicU32,
     pid: AtomicU32,
     link: Link,
+    /// The kernel's count of its bytes from disk, as far as it has been taken, and when that was.
+    disk_bytes: AtomicU64,
+    disk_tick: AtomicI64,
     totals: [AtomicU64; COUNTERS],
 }
 
@@ -69,6 +73,17 @@ impl Process {
     #[inline]
     pub fn attached(&self) -> Option<&'static Attachment> {
         self.link.attached()
+    }
+
+    /// What the process has read from disk since any thread last asked. Unless `must`, the kernel is
+    /// asked once a tick.
+    pub fn take_disk_bytes(&self, now: Tick, must: bool) -> u64 {
+        let is_due = self.disk_tick.swap(now.0, Relaxed) != now.0 || must;
+        let total = is_due
+            .then(DiskUse::of_process)
+            .flatten()
+            .map_or(0, |usage| usage.bytes);
+        total.saturating_sub(self.disk_bytes.fetch_max(total, Relaxed))
     }
 
     pub fn add(&self, counters: &Counters) {

@@ -5,4 +5,4 @@ pub mod growth;
 mod miss;
 pub mod reader;
 pub mod reads_in_flight;
-mod source;
+pub(super) mod source;

@@ -19,7 +19,7 @@ use crate::observe::signature::Caller;
 use crate::runtime::buffers::Buffers;
 use crate::runtime::process::Host;
 use crate::runtime::process::attachment::Attachment;
-use crate::tiers::call::{Answer, Start};
+use crate::tiers::call::{Answer, Role, Start};
 
 /// After this many misses in a row that could not be kept, a descriptor rests until the next tick.
 const MAX_DECLINES: u8 = 4;
@@ -34,6 +34,7 @@ pub struct Reader<'a> {
     pub flights: &'a mut ReadsInFlight,
     pub observer: &'a mut Observer,
     pub caller: Caller,
+    pub role: Role,
 }
 
 /// A file's size, and whether it was taken on trust.
@@ -195,25 +196,23 @@ impl Reader<'_> {
 
     fn with_filler<T>(&mut self, step: impl FnOnce(&mut Filler) -> T) -> Option<T> {
         let (stream, batch) = (self.streams.current(), &mut self.observer.batch);
-        let mut filler = Filler::new(self.host, self.descriptor, stream, self.flights, batch)?;
+        let mut filler = Filler::new(
+            self.host,
+            self.descriptor,
+            stream,
+            self.flights,
+            batch,
+            self.role,
+        )?;
         self.host.on_own_stack(|| step(&mut filler))
     }
 
     #[cold]
     fn fill(&mut self, range: &Range<u64>, block: u32, fills: usize) -> Result<(), Bypass> {
-        let (attachment, stamp) = (self.attachment, self.descriptor.stamp);
-        let cache = &attachment.cache;
+        let (attachment, cache) = (self.attachment, &self.attachment.cache);
         let blocks = blocks_of(cache, range);
-        // Only the long way drops the blocks of another version.
-        let is_current = cache
-            .known(stamp.key)
-            .is_none_or(|known| known.stamp == stamp);
         let filled = if cache.is_retired() {
             Some(Err(Bypass::NoCache))
-        } else if is_current && blocks.end <= self.streams.current().resident_until {
-            Some(Err(Bypass::Resident))
-        } else if is_current && cache.has_yielded() {
-            Some(Err(Bypass::Yielded))
         } else {
             self.with_filler(|filler| {
                 // A long read must not put off the look at the memory.
@@ -229,10 +228,6 @@ impl Reader<'_> {
             {
                 self.descriptor.declines += 1;
                 Err(reason)
-            }
-            Err(Bypass::Resident) => {
-                self.streams.current().note_misses(blocks.end - block);
-                Err(Bypass::Resident)
             }
             outcome => outcome,
         }

@@ -70,16 +70,9 @@ fn residency(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64>) -
     }
 }
 
-/// How much of the range the page cache lacks.
-pub fn absent_bytes(
-    settings: &Settings,
-    descriptor: &Descriptor,
-    bytes: &Range<u64>,
-) -> Option<u64> {
-    let pages = cachestat(settings, descriptor, bytes)
-        .map(|[pages, _]| pages)
-        .or_else(|| mincore(settings, descriptor.file(), bytes))?;
-    Some((bytes.end - bytes.start).saturating_sub(pages * PAGE))
+/// Whether the page cache is known to have none of the range.
+pub fn is_absent(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64>) -> bool {
+    residency(settings, descriptor, bytes) == Residency::Absent
 }
 
 /// Returns once the writes that had begun have ended. Seeking data takes the inode's lock, and past

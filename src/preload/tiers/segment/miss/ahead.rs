@@ -11,6 +11,7 @@ use super::fill::with_vectors;
 use super::{Filler, lead, request_blocks};
 use crate::files::descriptor::Descriptor;
 use crate::files::streams::Stream;
+use crate::tiers::call::Role;
 use crate::tiers::segment::reads_in_flight::{Flight, Requested};
 use crate::tiers::segment::source::{Plan, Source};
 
@@ -33,10 +34,8 @@ impl Filler<'_> {
         let stream = *self.stream;
         let end = stream.next().saturating_add(lead).min(self.end_block());
         let (mut next, mut last_miss) = (stream.asked_until.max(stream.next()), stream.last_miss);
-        // A file that has only been spilled has no entry.
-        let mut goes_on = (self.cache.size_of(self.descriptor.handle).is_some()
-            || self.should_spill(request_blocks(self.cache), true))
-            && self.host.process.is_caller();
+        let mut goes_on =
+            self.cache.size_of(self.descriptor.handle).is_some() && self.host.process.is_caller();
         self.flights.land_finished(self.batch);
         while goes_on && next < end {
             if self.cache.holds(self.descriptor.handle, next) {
@@ -70,8 +69,12 @@ impl Filler<'_> {
             self.flights.add_request(requested);
             return Some(end);
         }
-        if self.should_spill(span.blocks, true) {
-            return Some(self.spill(span));
+        // What does not fit is the page cache's, unless the reader comes to it and it is dealt to us.
+        if self.role == Role::FirstTier
+            && self.cache.room() < span.blocks.into()
+            && !self.cache.has_empty_slots(span.blocks)
+        {
+            return None;
         }
         let Plan {
             source,

@@ -6,11 +6,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use libc::iovec;
 use pcc_cache::counters::{Buffered, Bypass, Count};
 use pcc_cache::{Cache, FileHandle, Locked, MAX_RUN, Note, Obstacle, Run, Span};
+use pcc_system::clock::Tick;
 use pcc_system::page_cache;
 
 use super::{Filler, handle_for};
 use crate::files::descriptor::with_path;
 use crate::runtime::buffers::read_vectors;
+use crate::tiers::memory;
 use crate::tiers::segment::reads_in_flight::Requested;
 use crate::tiers::segment::source::{Plan, Source};
 
@@ -53,19 +55,27 @@ impl Filler<'_> {
             blocks: (bytes.end - bytes.start).div_ceil(self.block_size()) as u32,
             bridged,
         };
-        self.growth.with_growth(cache, span.blocks, |growth| {
-            let mut locked = cache.lock().ok_or(Bypass::Busy)?;
-            // The policy should know the latest references before it chooses victims.
-            self.batch.flush_under(self.host, &mut locked);
-            self.bind(&mut locked)?;
-            locked.discard_unused(self.descriptor.handle, self.stream.sweep());
-            match locked.reserve(self.descriptor.handle, span, growth, run) {
-                Ok(()) | Err(Obstacle::Present | Obstacle::Filling) => Ok(()),
-                Err(Obstacle::Writing | Obstacle::Forgotten) => Err(Bypass::Changing),
-                Err(Obstacle::NoRoom) => Err(Bypass::NoRoom),
-            }
-        })?;
-        self.growth.offer_huge_pages(cache, run);
+        let job = memory::job(Tick::now()).ok_or(Bypass::NoRoom)?;
+        let room = cache.room_for(job);
+        self.growth
+            .with_growth(cache, span.blocks, room, |growth| {
+                let mut locked = cache.lock().ok_or(Bypass::Busy)?;
+                // The policy should know the latest references before it chooses victims.
+                self.batch.flush_under(self.host, &mut locked);
+                self.bind(&mut locked)?;
+                locked.discard_unused(self.descriptor.handle, self.stream.sweep());
+                let granted = *growth;
+                let reserved = locked.reserve(self.descriptor.handle, span, growth, run);
+                if *growth < granted {
+                    locked.charge(job, granted - *growth);
+                }
+                match reserved {
+                    Ok(()) | Err(Obstacle::Present | Obstacle::Filling) => Ok(()),
+                    Err(Obstacle::Writing | Obstacle::Forgotten) => Err(Bypass::Changing),
+                    Err(Obstacle::NoRoom) => Err(Bypass::NoRoom),
+                }
+            })?;
+        self.growth.offer_huge_pages(cache, run, room);
         if !cache.prepare(run) {
             cache.abandon(run);
             self.growth.stop_growing();

@@ -3,7 +3,6 @@
 
 mod ahead;
 mod fill;
-mod spill;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -12,6 +11,8 @@ use pcc_cache::counters::Bypass;
 use pcc_cache::{Cache, FileHandle, Known, MAX_RUN, Span};
 use pcc_settings::Coherence;
 use pcc_system::clock::{MILLISECOND, Tick, monotonic_ns, sleep};
+
+use crate::tiers::call::Role;
 
 pub use self::ahead::is_read_ahead_due;
 use super::growth::Growth;
@@ -42,6 +43,7 @@ pub struct Filler<'a> {
     stream: &'a mut Stream,
     flights: &'a mut ReadsInFlight,
     batch: &'a mut Batch,
+    role: Role,
 }
 
 /// The stream's lead, within what the cache can hold pending.
@@ -72,6 +74,7 @@ impl<'a> Filler<'a> {
         stream: &'a mut Stream,
         flights: &'a mut ReadsInFlight,
         batch: &'a mut Batch,
+        role: Role,
     ) -> Option<Self> {
         let (cache, growth) = (&batch.attachment()?.cache, Growth::of_this_process()?);
         Some(Self {
@@ -82,6 +85,7 @@ impl<'a> Filler<'a> {
             stream,
             flights,
             batch,
+            role,
         })
     }
 
@@ -161,26 +165,20 @@ impl<'a> Filler<'a> {
         self.stream.last_miss = block;
         let span = self.span_of(block..wanted_end);
         let flights = &mut *self.flights;
-        let (end, outcome) = match flights.take_request(&self.descriptor.stamp, block) {
+        let end = match flights.take_request(&self.descriptor.stamp, block) {
             Some(requested) if requested.stamp == self.descriptor.stamp || self.is_adopted() => {
-                (self.collect(block, requested)?, Ok(()))
-            }
-            _ if self.should_spill(span.blocks, lead > 0) && self.holds_little_of(read, block) => {
-                let end = self.spill(span);
-                (end, Err(self.leave_to_kernel(end)))
+                self.collect(block, requested)?
             }
             _ => {
                 let plan = self.plan(span)?;
-                let planned_end = plan.bytes.end.div_ceil(self.block_size()) as u32;
-                // Keeping a second copy would evict a block that the kernel does not have.
+                // A second copy would take the place of a block that the kernel does not have.
                 if matches!(plan.source, Source::Kernel)
-                    && planned_end >= read.end
-                    && self.shares_memory()
-                    && self.holds_little_of(read, block)
+                    && self.role != Role::Alone
+                    && block == read.start
                 {
-                    return Err(self.leave_to_kernel(planned_end));
+                    return Err(Bypass::Resident);
                 }
-                (self.fill(plan)?, Ok(()))
+                self.fill(plan)?
             }
         };
         if lead as usize * self.cache.block_size() >= MIN_ASYNC_BYTES {
@@ -188,7 +186,7 @@ impl<'a> Filler<'a> {
             stream.asked_until = stream.asked_until.max(end);
             self.read_ahead();
         }
-        outcome
+        Ok(())
     }
 
     fn wait_for_filler(&mut self, block: u32) -> Result<(), Bypass> {

@@ -1,0 +1,168 @@
+//! A job's part in the cache: the blocks that it may be charged for, and its ledger.
+//!
+//! A ledger starts small, enough to tell how the job reads. Once the job has read much from disk, it is
+//! replaced by one that covers the job's memory.
+
+use std::ops::Range;
+
+use pcc_ledger::{Ledger, Shape};
+use pcc_policy::Damaged;
+use pcc_system::clock::{MILLISECOND, Tick};
+use pcc_system::memory::Allowance;
+
+use crate::shared_memory::layout::Sizing;
+use crate::shared_memory::lock::Held;
+use crate::shared_memory::mapping::Segment;
+use crate::shared_memory::sizing::{block_budget, ledger_shape};
+use crate::tables::blocks::slots::Slots;
+use crate::tables::jobs::{JobEntry, Jobs};
+
+/// A first ledger covers no more memory than this.
+const FIRST_COVERS: u64 = 128 << 20;
+/// After so long, others may have brought in what the ledger takes for the job's.
+const LONGEST_PAUSE: i64 = 600_000 * MILLISECOND;
+/// A job that has paused this long gives its ledger's space to one that needs it.
+const SHORT_PAUSE: i64 = 2_000 * MILLISECOND;
+
+fn in_file(segment: &Segment, area: Range<u64>) -> Range<u64> {
+    let start = segment.geometry().segment_bytes();
+    start + area.start..start + area.end
+}
+
+fn remove_ledger(segment: &Segment, entry: &JobEntry) {
+    if let Some(area) = entry.area(&segment.geometry().config) {
+        entry.clear_ledger();
+        segment.punch_ledger(&in_file(segment, area));
+    }
+}
+
+fn enter<'a>(held: &Held<'a>, job: Allowance) -> &'a JobEntry {
+    let (segment, now) = (held.segment(), Tick::now().0);
+    let jobs = Jobs::of(segment);
+    if let Some(entry) = jobs
+        .find(job)
+        .filter(|entry| now.saturating_sub(entry.last_used()) > LONGEST_PAUSE)
+    {
+        entry.distrust_ledger();
+    }
+    jobs.enter(job, now, |evicted| remove_ledger(segment, evicted))
+}
+
+/// How many more blocks may get memory at the job's expense. Needs no lock.
+pub(crate) fn room_for(segment: &Segment, job: Allowance) -> u32 {
+    let (geometry, backed) = (segment.geometry(), Slots::of(segment).backed());
+    let room = geometry.config.slots.saturating_sub(backed);
+    match geometry.sizing {
+        Sizing::Chosen => room,
+        Sizing::NoBlocks => 0,
+        Sizing::Automatic => {
+            let most =
+                block_budget(job.bytes, &geometry.config) / 40 * 39 / segment.block_size() as u64;
+            let charged = Jobs::of(segment).find(job).map_or(0, JobEntry::charged);
+            most.saturating_sub(charged.min(backed.into()))
+                .min(room.into()) as u32
+        }
+    }
+}
+
+/// Which job's blocks were given back is not known, so a job's count falls only with the segment's.
+pub(crate) fn charge(held: &mut Held, job: Allowance, blocks: u32) {
+    let (entry, backed) = (enter(held, job), Slots::of(held.segment()).backed());
+    entry.set_charged(
+        entry
+            .charged()
+            .saturating_add(blocks.into())
+            .min(backed.into()),
+    );
+}
+
+/// The first gap between the other ledgers that is long enough.
+fn find_gap(others: impl Iterator<Item = Range<u64>> + Clone, length: u64) -> Option<u64> {
+    let is_free = |&start: &u64| {
+        others
+            .clone()
+            .all(|other| other.end <= start || start + length <= other.start)
+    };
+    others
+        .clone()
+        .map(|other| other.end)
+        .chain([0])
+        .filter(is_free)
+        .min()
+}
+
+/// Gives the job a new ledger for `covered` bytes of memory, as fine as the space allows.
+fn allot(segment: &Segment, entry: &JobEntry, covered: u64) -> Option<()> {
+    let (geometry, jobs) = (segment.geometry(), Jobs::of(segment));
+    let (policy, now) = (&geometry.config, entry.last_used());
+    let wanted = ledger_shape(covered, geometry.ledger_space, policy)?.bytes(policy) as u64;
+    remove_ledger(segment, entry);
+    let areas = || jobs.all().filter_map(|other| other.area(policy));
+    let space = || {
+        geometry
+            .ledger_space
+            .saturating_sub(areas().map(|area| area.end - area.start).sum())
+    };
+    for other in jobs.all() {
+        let pause = now.saturating_sub(other.last_used());
+        if pause > LONGEST_PAUSE || pause > SHORT_PAUSE && space() < wanted {
+            remove_ledger(segment, other);
+        }
+    }
+    let shape = ledger_shape(covered, space(), policy)?;
+    entry.set_ledger(find_gap(areas(), shape.bytes(policy) as u64)?, shape);
+    Some(())
+}
+
+fn covers(shape: Shape, bytes: u64) -> bool {
+    u64::from(shape.slots + 1) << (shape.extent_shift + 12) >= 2 * bytes
+}
+
+/// Sees to it that the job has the ledger that it needs after reading `disk_bytes` more. Says whether
+/// that covers its memory.
+pub(crate) fn prepare(held: &mut Held, job: Allowance, disk_bytes: u64) -> Option<bool> {
+    let (segment, entry) = (held.segment(), enter(held, job));
+    let is_due = entry.add_disk_bytes(disk_bytes) >= job.bytes / 16;
+    let wanted = if is_due {
+        job.bytes
+    } else {
+        job.bytes.min(FIRST_COVERS)
+    };
+    if entry.shape().is_none_or(|shape| !covers(shape, wanted)) {
+        allot(segment, entry, wanted)?;
+    }
+    let is_full = covers(entry.shape()?, job.bytes);
+    let status = &segment.header().status;
+    if is_full && status.has_full_ledger.get() == 0 {
+        status.has_full_ledger.set(1);
+    }
+    Some(is_full)
+}
+
+/// Runs a step on the job's ledger, if it has one. Damage is mended by emptying it.
+pub(crate) fn with_ledger<T>(
+    held: &mut Held,
+    job: Allowance,
+    step: impl FnOnce(&mut Ledger) -> Result<T, Damaged>,
+) -> Option<Result<T, Damaged>> {
+    let segment = held.segment();
+    let (entry, policy) = (Jobs::of(segment).find(job)?, &segment.geometry().config);
+    let (shape, area) = (entry.shape()?, in_file(segment, entry.area(policy)?));
+    let wipes = segment.header().status.wipes_done.get();
+    let fixed_bytes = (!entry.is_ledger_sound(wipes)).then(|| shape.fixed_bytes(policy));
+    let result = held.with_ledger_memory(&area, fixed_bytes, |bytes, back| {
+        step(&mut Ledger::open(shape, policy, bytes, back)?)
+    })?;
+    match result {
+        Ok(_) => entry.trust_ledger(wipes),
+        Err(_) => entry.distrust_ledger(),
+    }
+    Some(result)
+}
+
+pub(crate) fn remove_all(held: &mut Held) {
+    let segment = held.segment();
+    Jobs::of(segment)
+        .all()
+        .for_each(|entry| remove_ledger(segment, entry));
+}

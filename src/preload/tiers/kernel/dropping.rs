@@ -1,0 +1,82 @@
+//! Telling the kernel to drop the ledger's victims. Call on our own stack.
+
+use std::os::fd::BorrowedFd;
+
+use pcc_cache::Cache;
+use pcc_ledger::{Victim, Victims};
+use pcc_system::PAGE;
+use pcc_system::clock::{MILLISECOND, file_time_ns, nanoseconds};
+use pcc_system::page_cache::{cachestat, drop_pages};
+use rustix::fs::{Stat, fstat};
+
+use super::reopening::{Reopener, is_file};
+use crate::files::descriptor::Descriptors;
+use crate::runtime::process::Host;
+use crate::runtime::sandbox::{self, Optional};
+
+/// Writeback cleans a page within about this long.
+const MAY_BE_DIRTY: i64 = 40_000 * MILLISECOND;
+/// Where dirty pages cannot be seen, a file is taken to be still being written for this long.
+const BEING_WRITTEN: i64 = 1000 * MILLISECOND;
+
+/// Empties `victims`, and returns how many bytes the kernel was asked to drop. A file that is out of
+/// reach is left to the kernel.
+pub fn drop_victims(
+    host: &Host,
+    cache: &Cache,
+    descriptors: &Descriptors,
+    victims: &mut Victims,
+) -> u64 {
+    if victims.is_empty() {
+        return 0;
+    }
+    let (mut dropped, mut reopener) = (0, None);
+    for victim in victims.by_file() {
+        let own = descriptors
+            .of_file(victim.file)
+            .map(|descriptor| descriptor.file());
+        let own = own.and_then(|file| {
+            Some((
+                file,
+                fstat(file).ok().filter(|stat| is_file(stat, victim.file))?,
+            ))
+        });
+        let drop_from = |file: BorrowedFd, stat: &Stat| drop_clean(host, file, stat, &victim);
+        dropped += match own {
+            Some((file, stat)) => drop_from(file, &stat),
+            None => {
+                let reopener = reopener
+                    .get_or_insert_with(|| Reopener::new(host, cache))
+                    .as_ref();
+                reopener
+                    .and_then(|reopener| reopener.with_file(victim.file, victim.path, drop_from))
+                    .unwrap_or(0)
+            }
+        };
+    }
+    victims.clear();
+    dropped
+}
+
+/// Dropping a dirty page only starts writing it, perhaps for the second time, or for nothing.
+fn drop_clean(host: &Host, file: BorrowedFd, stat: &Stat, victim: &Victim) -> u64 {
+    let age = file_time_ns().saturating_sub(nanoseconds(stat.st_ctime, stat.st_ctime_nsec as i64));
+    let may_be_dirty = age.unsigned_abs() < MAY_BE_DIRTY as u64;
+    let can_ask = may_be_dirty && sandbox::allows(host.settings, Optional::Cachestat);
+    let mut dropped = 0;
+    for pages in victim.pages() {
+        let bytes = u64::from(pages.start) * PAGE as u64..u64::from(pages.end) * PAGE as u64;
+        // On overlayfs it sees no pages at all.
+        let seen = can_ask
+            .then(|| cachestat(file, &bytes))
+            .flatten()
+            .filter(|cached| cached.resident > 0);
+        if seen.map_or(age.unsigned_abs() >= BEING_WRITTEN as u64, |cached| {
+            cached.dirty == 0
+        }) {
+            drop_pages(file, &bytes);
+            dropped += bytes.end - bytes.start;
+        }
+    }
+    dropped
+}

@@ -1,0 +1,188 @@
+//! Reaching a file that the program has closed, without its noticing. Call on our own stack.
+//!
+//! Closing any descriptor of a file drops the process's POSIX locks on it. A process holds those only
+//! on files that it has open, so its descriptors are listed first, and one of the same file is used as
+//! it is. A thread that wants a lock or a lease meanwhile waits. Opening breaks a write lease, so a file
+//! that `/proc/locks` shows one on is left alone.
+
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use pcc_cache::Cache;
+use pcc_ledger::FileName;
+use pcc_system::calls::{Fd, borrow};
+use pcc_system::clock::{MILLISECOND, Tick, sleep};
+use pcc_system::hash::mix;
+use pcc_system::text::PathText;
+use rustix::fs::{FileType, OFlags, RawDir, Stat, fstat};
+
+use crate::files::descriptor::proc_path;
+use crate::runtime::allocator::PerProcess;
+use crate::runtime::process::Host;
+
+/// A process with more descriptors than this reopens nothing: listing them would cost too much.
+const MAX_DESCRIPTORS: usize = 1024;
+/// Reading `/proc/locks` waits for a grace period of RCU, some 20 ms.
+const LEASES_HOLD: i64 = 1000 * MILLISECOND;
+
+#[allow(unsafe_code)]
+// SAFETY: an atomic integer.
+static REOPENERS: PerProcess<AtomicU32> = unsafe { PerProcess::new() };
+
+/// Call before taking a POSIX lock or a lease.
+pub fn wait_for_reopeners() {
+    while REOPENERS
+        .existing()
+        .is_some_and(|count| count.load(SeqCst) > 0)
+    {
+        sleep(Duration::from_micros(20));
+    }
+}
+
+pub(super) fn is_file(stat: &Stat, name: FileName) -> bool {
+    FileType::from_raw_mode(stat.st_mode).is_file()
+        && (stat.st_dev, stat.st_ino) == (name.device, name.inode)
+}
+
+fn lease_bit(inode: u64) -> u64 {
+    1 << (mix(inode) >> 58)
+}
+
+/// For a line such as `1: LEASE  ACTIVE    WRITE 123 fe:00:456 0 EOF`.
+fn lease_bit_of(line: &[u8]) -> Option<u64> {
+    let mut words = str::from_utf8(line).ok()?.split_ascii_whitespace().skip(1);
+    let (kind, state, access) = (words.next()?, words.next()?, words.next()?);
+    let inode = words.nth(1)?.rsplit(':').next()?.parse().ok()?;
+    (matches!(kind, "LEASE" | "DELEG") && (state, access) != ("ACTIVE", "READ"))
+        .then(|| lease_bit(inode))
+}
+
+fn read_leases() -> Option<u64> {
+    let file = Fd::open(c"/proc/locks", OFlags::RDONLY).ok()?;
+    let (mut buffer, mut kept, mut filter) = ([0; 8192], 0, 0);
+    loop {
+        let end = match rustix::io::read(&file, &mut buffer[kept..]).ok()? {
+            0 => return Some(filter),
+            length => kept + length,
+        };
+        let whole = buffer[..end]
+            .iter()
+            .rposition(|&byte| byte == b'\n')
+            .map_or(0, |last| last + 1);
+        filter = buffer[..whole]
+            .split(|&byte| byte == b'\n')
+            .filter_map(lease_bit_of)
+            .fold(filter, |all, bit| all | bit);
+        buffer.copy_within(whole..end, 0);
+        kept = end - whole;
+    }
+}
+
+pub(super) struct Reopener<'a> {
+    cache: &'a Cache,
+    count: &'static AtomicU32,
+    /// The process's regular files.
+    open: [(FileName, i32); MAX_DESCRIPTORS],
+    length: usize,
+}
+
+impl<'a> Reopener<'a> {
+    pub fn new(host: &Host, cache: &'a Cache) -> Option<Self> {
+        let count = REOPENERS.get().ok().filter(|_| host.process.is_caller())?;
+        count.fetch_add(1, SeqCst);
+        let mut reopener = Self {
+            cache,
+            count,
+            open: [Default::default(); MAX_DESCRIPTORS],
+            length: 0,
+        };
+        let folder = Fd::open(c"/proc/thread-self/fd", OFlags::RDONLY | OFlags::DIRECTORY).ok()?;
+        let mut buffer = [MaybeUninit::uninit(); 2048];
+        let (mut entries, mut seen) = (RawDir::new(folder, &mut buffer), 0);
+        while let Some(entry) = entries.next() {
+            seen += 1;
+            (seen < MAX_DESCRIPTORS).then_some(())?;
+            if let Some(number) = entry
+                .ok()?
+                .file_name()
+                .to_str()
+                .ok()
+                .and_then(|name| name.parse().ok())
+                && let Ok(stat) = fstat(borrow(number))
+            {
+                reopener.open[reopener.length] = (
+                    FileName {
+                        device: stat.st_dev,
+                        inode: stat.st_ino,
+                    },
+                    number,
+                );
+                reopener.length += 1;
+            }
+        }
+        Some(reopener)
+    }
+
+    fn may_be_leased(&self, inode: u64) -> bool {
+        let filter = self.cache.leases(Tick::now()).unwrap_or_else(|| {
+            let filter = read_leases().unwrap_or(u64::MAX);
+            self.cache
+                .set_leases(filter, Tick(Tick::now().0 + LEASES_HOLD));
+            filter
+        });
+        filter & lease_bit(inode) != 0
+    }
+
+    pub fn with_file<T>(
+        &self,
+        name: FileName,
+        path: &[u8],
+        step: impl FnOnce(BorrowedFd, &Stat) -> T,
+    ) -> Option<T> {
+        let checked = |file: BorrowedFd| fstat(file).ok().filter(|stat| is_file(stat, name));
+        if let Some(&(_, number)) = self.open[..self.length]
+            .iter()
+            .find(|(open, _)| *open == name)
+        {
+            return checked(borrow(number)).map(|stat| step(borrow(number), &stat));
+        } else if path.is_empty() || self.may_be_leased(name.inode) {
+            return None;
+        }
+        // The name may be a FIFO's or a device's by now, which O_PATH does not open.
+        let place = Fd::open(PathText::of(path).path(), OFlags::PATH | OFlags::NOFOLLOW).ok()?;
+        let stat = checked(place.as_fd())?;
+        let file = Fd::open(
+            proc_path(place.as_fd()).path(),
+            OFlags::RDONLY | OFlags::NONBLOCK,
+        )
+        .ok()?;
+        Some(step(file.as_fd(), &stat))
+    }
+}
+
+impl Drop for Reopener<'_> {
+    fn drop(&mut self) {
+        self.count.fetch_sub(1, SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_lease_that_an_open_would_break_counts() {
+        let bits = [
+            &b"1: LEASE  ACTIVE    WRITE 123 fe:00:456 0 EOF"[..],
+            b"2: DELEG  BREAKING  READ 9 00:2a:456 0 EOF",
+            b"3: LEASE  ACTIVE    READ 123 fe:00:456 0 EOF",
+            b"4: POSIX  ADVISORY  WRITE 123 fe:00:456 0 EOF",
+            b"",
+        ];
+        let leased = Some(lease_bit(456));
+        assert_eq!(bits.map(lease_bit_of), [leased, leased, None, None, None]);
+    }
+}
