@@ -41,7 +41,9 @@ def _measure(asked: argparse.Namespace) -> Generator[Run, None, None]:
         cgroup.restart_in_scope_if_needed()
     with open_site(asked.scale) as site:
         preloads = asked.configs != [KERNEL] and not asked.prepare
-        library = site.stage_library(asked.library) if preloads else "none"
+        library = site.stage_library(asked.library, site.library) if preloads else "none"
+        if asked.against:
+            library += f" against {site.stage_library(asked.against, site.other_library)}"
         session = Session.now(site.data, library, options.method(asked))
         if asked.micro:
             yield from micro.measure(site, session, asked.micro, asked.configs, asked.runs)
@@ -72,6 +74,7 @@ def main() -> int:
     picture, interrupted = asked.plot, False
     if asked.report:
         runs = [run for file in asked.report for run in results.load(file)]
+        runs = [run for run in runs if not run.case.disk or run.case.name in asked.workloads]
         if not runs:
             raise BenchError("these files hold no results")
     else:
@@ -84,7 +87,7 @@ def main() -> int:
             picture = picture or output.with_suffix(".svg")
     cells = results.merge(runs)
     print(table.render(cells), end="", flush=True)
-    if picture:
+    if picture and not asked.no_plot:
         plot.draw(cells, picture)
         say(f"plot: {picture}")
     troubled = any(cell.troubles() for row in cells.values() for cell in row.values())

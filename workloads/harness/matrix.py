@@ -74,7 +74,9 @@ class Matrix:
         site = self.site
         limit, size = self.plan.budget(known, case.room)
         reset(site, workload)
-        (warm if self.plan.warm_programs else evict)([*known.programs, site.library])
+        (warm if self.plan.warm_programs else evict)(
+            [*known.programs, *site.stage.glob("libpcc*.so")]
+        )
         evict(known.files)
         with (
             self.parent.child(limit, case.disk == THROTTLED) as group,
@@ -100,7 +102,10 @@ class Matrix:
             "planned_size_bytes": size,
             "segment_bytes": segment_bytes,
         }
-        unserved = report.shortfall("served", known.distinct_bytes / 2)
+        # Mapped files are not read by any call.
+        unserved = report.shortfall("bytes", known.distinct_bytes / 2) and report.shortfall(
+            "job_disk_bytes", known.distinct_bytes / 2
+        )
         return Run(
             self.session,
             case,

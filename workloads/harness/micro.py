@@ -1,4 +1,4 @@
-"""The micro-benchmarks: each row, its target, and their alternating runs."""
+"""The micro-benchmarks: each row, and their alternating runs."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from .probes import (
     Sample,
     Trial,
     misses_with_full_cache,
+    resident_files,
     small_files,
     starts,
     warm_build,
@@ -23,19 +24,18 @@ from .site import Site
 class Row:
     about: str
     measure: Callable[[Trial], Sample]
-    target: float | None = None
     settings: str = ""
-    at_least: bool = False
     has_peer: bool = True
 
     @property
     def is_quotient(self) -> bool:
-        """Then the target is for pcc's own figure, and not for its ratio to the kernel's."""
+        """Then pcc's own figure is shown, and not its ratio to the kernel's."""
         return isinstance(self.measure, Quotient)
 
 
 _OPEN = ":coherence=open"
-_HOT = Reads(MIB, count=500_000, warm=50_000)
+_RESIDENT = Reads(MIB, count=500_000, warm=50_000, is_resident=True, expect="bytes")
+_HOT = Reads(MIB, count=500_000, warm=50_000, cache_bytes=64 * MIB)
 _HOT_READ = replace(_HOT, call="read")
 _LARGE = Reads(256 * MIB, count=20_000, warm=2 * 4096, size=64 * KIB, cache_bytes=512 * MIB)
 # Twelve times as many reads as blocks leave about one block in 160,000 cold.
@@ -46,33 +46,35 @@ _SPARSE = Reads(
 
 
 def _scan(size: int) -> Reads:
-    return Reads(GIB, GIB // size, warm=0, size=size, call="read", expect="disk_bytes")
+    return Reads(GIB, GIB // size, warm=0, size=size, call="read", expect="bytes")
 
 
 def _two_against_one(kind: str) -> Row:
     one = replace(_HOT, worker_kind=kind)
     about = f"hits a second of two {kind} over one"
-    return Row(about, Quotient(one, replace(one, workers=2)), 1.8, at_least=True)
+    return Row(about, Quotient(one, replace(one, workers=2)))
 
 
 ROWS = {
-    "gcc-warm": Row("gcc build when everything fits and is warm", warm_build, 1.02),
-    "scan-4k": Row("cold scan of 1 GiB, per 4K read", _scan(4 * KIB), 1.10),
-    "scan-128k": Row("cold scan of 1 GiB, per 128K read", _scan(128 * KIB), 1.10),
-    "pread": Row("4K `pread` hit in 1 MiB, `strict`", _HOT, 1.10),
-    "read": Row("4K `read` hit in 1 MiB, `strict`", _HOT_READ, 1.35),
-    "pread-open": Row("4K `pread` hit in 1 MiB, `open`", _HOT, 0.45, _OPEN),
-    "read-open": Row("4K `read` hit in 1 MiB, `open`", _HOT_READ, 0.75, _OPEN),
-    "random": Row("4K `pread` hit at random in 256 MiB, `strict`", _RANDOM, 1.05),
-    "random-open": Row("4K `pread` hit at random in 256 MiB, `open`", _RANDOM, 0.70, _OPEN),
-    "64k": Row("64K hit, in order through 256 MiB", _LARGE, 0.95),
-    "start": Row("start and exit of a process that reads nothing", starts, 1.25),
+    "gcc-warm": Row("gcc build when everything fits and is warm", warm_build),
+    "scan-4k": Row("cold scan of 1 GiB, per 4K read", _scan(4 * KIB)),
+    "scan-128k": Row("cold scan of 1 GiB, per 128K read", _scan(128 * KIB)),
+    "pread-resident": Row("4K `pread` of a file that the kernel holds", _RESIDENT),
+    "read-resident": Row("4K `read` of the same", replace(_RESIDENT, call="read")),
+    "open-resident": Row("open, read and close of a small file that it holds", resident_files),
+    "pread": Row("4K `pread` hit in 1 MiB, `strict`", _HOT),
+    "read": Row("4K `read` hit in 1 MiB, `strict`", _HOT_READ),
+    "pread-open": Row("4K `pread` hit in 1 MiB, `open`", _HOT, _OPEN),
+    "read-open": Row("4K `read` hit in 1 MiB, `open`", _HOT_READ, _OPEN),
+    "random": Row("4K `pread` hit at random in 256 MiB, `strict`", _RANDOM),
+    "random-open": Row("4K `pread` hit at random in 256 MiB, `open`", _RANDOM, _OPEN),
+    "64k": Row("64K hit, in order through 256 MiB", _LARGE),
+    "start": Row("start and exit of a process that reads nothing", starts),
     "processes": _two_against_one("processes"),
     "threads": _two_against_one("threads"),
     "miss-cost": Row(
         "user time per miss in a full 2.5 GiB cache over a 256 MiB one",
         Quotient(misses_with_full_cache(2560 * MIB), misses_with_full_cache(256 * MIB)),
-        target=2.0,
         # A cache that large would leave its misses to the page cache.
         settings=":spill=off",
         has_peer=False,

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from .matrix import RAW, THROTTLED
 from .micro import ROWS
-from .preload import KERNEL, check_configuration
+from .preload import DEFAULT, KERNEL, OTHER, SEGMENT, check_configuration
 from .site import REPOSITORY
 from .workload import runnable
 
@@ -17,13 +17,13 @@ T = TypeVar("T")
 _FULL = {
     "rooms": [50, 75, 200],
     "disks": [THROTTLED, RAW],
-    "configs": ["pcc", "gain", "lru", "default"],
+    "configs": [DEFAULT, SEGMENT],
     "runs": 3,
 }
 _QUICK = {
     "workloads": ["cscope", "grep", "sqlite", "fio"],
     "rooms": [50],
-    "configs": ["pcc", "gain", "lru"],
+    "configs": [DEFAULT, SEGMENT],
     "runs": 1,
 }
 _MICRO = {"configs": ["pcc"], "runs": 5}
@@ -105,9 +105,10 @@ def _parser() -> argparse.ArgumentParser:
         "-c",
         "--configs",
         type=_list_of(check_configuration),
-        help="what runs beside the kernel: a policy, or `default` for the default size, with any "
-        "settings, as in pcc:coherence=open; `kernel` for nothing else "
-        "(default: pcc,gain,lru,default; for --micro: pcc)",
+        help="what runs beside the kernel: `default` for nothing set, `segment` for the segment "
+        "alone, or a policy with a size that fills the room; each with any settings, as in "
+        "default:prefetch=off; `kernel` for nothing else "
+        "(default: default,segment; for --micro: pcc)",
     )
     add("-n", "--runs", type=positive_integer, help="rounds (default: 3; for --micro: 5)")
     add("--scale", type=positive_number, default=1.0, help="multiplies the data (default: 1)")
@@ -125,6 +126,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="default: target/release/libpcc.so",
     )
+    add(
+        "--against",
+        type=Path,
+        metavar="FILE",
+        help="also run each configuration with this build of the library",
+    )
+    add("--no-plot", action="store_true", help="print the table only")
     add("-o", "--output", type=Path, metavar="FILE", help="append each run here, as JSON")
     add("--plot", type=Path, metavar="FILE", help=".svg or .png (default: beside the results)")
     return parser
@@ -136,7 +144,9 @@ def parse() -> argparse.Namespace:
     for name, value in {"workloads": list(runnable()), **_FULL, **preset}.items():
         if getattr(options, name) is None:
             setattr(options, name, value)
-    options.configs = [KERNEL, *(name for name in options.configs if name != KERNEL)]
+    builds = ("", OTHER) if options.against else ("",)
+    names = [name + build for name in options.configs if name != KERNEL for build in builds]
+    options.configs = [KERNEL, *names]
     return options
 
 

@@ -12,7 +12,10 @@ from . import KIB
 from .site import Site
 
 KERNEL = "kernel"
-DEFAULT_SIZE = "default"
+DEFAULT = "default"
+SEGMENT = "segment"
+# After a configuration's name: with the library of --against.
+OTHER = "@other"
 POLICIES = ("pcc", "ubm", "dear", "hybrid", "gain", "lru")
 
 _SEGMENTS = Path("/dev/shm")
@@ -25,17 +28,17 @@ _COUNTERS = (
 
 def check_configuration(name: str) -> str:
     """A name is a base and any number of settings: `pcc:coherence=open:block_size=16K`."""
-    bases = (KERNEL, DEFAULT_SIZE, *POLICIES)
+    bases = (KERNEL, DEFAULT, SEGMENT, *POLICIES)
     if not re.fullmatch(rf"{KERNEL}|({'|'.join(bases[1:])})(:[a-z_]+=[\w.%]+)*", name):
         raise ValueError(f"{name!r} is not one of {', '.join(bases)}, with any :setting=value")
     return name
 
 
 def settings(configuration: str, size: int | None) -> dict[str, str]:
-    base, *overrides = configuration.split(":")
+    base, *overrides = configuration.replace(OTHER, "").split(":")
     chosen = {}
-    if base != DEFAULT_SIZE:
-        chosen["PCC_POLICY"] = base
+    if base != DEFAULT:
+        chosen |= {"PCC_SPILL": "off"} if base == SEGMENT else {"PCC_POLICY": base}
         if size is not None:
             chosen["PCC_SIZE"] = f"{size // KIB}K"
     for name, value in (override.split("=") for override in overrides):
@@ -54,7 +57,7 @@ class Report:
         return sum(self.counters[name] for name in ("hit_bytes", "disk_bytes", "kernel_bytes"))
 
     def shortfall(self, counter: str, expected: float) -> str | None:
-        """Says so if the cache did less than a run needs for its time to be the cache's."""
+        """Says so if pcc did less than a run needs for its time to be the cache's."""
         actual = self.served_bytes() if counter == "served" else self.counters[counter]
         if actual >= expected:
             return None
@@ -87,7 +90,7 @@ def new_cache(site: Site, configuration: str, size: int | None) -> Iterator[Cach
     """Only the folder: the run's first process makes the segment, inside the run's cgroup."""
     with site.user.temporary_folder(_SEGMENTS) as folder:
         environment = {
-            "LD_PRELOAD": str(site.library),
+            "LD_PRELOAD": str(site.other_library if OTHER in configuration else site.library),
             "PCC_DIR": str(folder),
             "PCC_REPORT": str(folder / _REPORT),
             "PCC_REPORT_FORMAT": "json",

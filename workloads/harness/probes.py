@@ -10,7 +10,7 @@ from pathlib import Path
 
 from . import GIB, KIB, MIB, say
 from .calibration import output_digest, reset
-from .footprint import evict
+from .footprint import evict, warm
 from .preload import KERNEL, Cache, Report, new_cache
 from .process import Command, run_together
 from .site import Site
@@ -76,7 +76,7 @@ def _overflow(cache: Cache, size: int | None) -> str | None:
 
 @dataclass(frozen=True)
 class Reads:
-    """A run of reads.c, from an evicted file and a new cache."""
+    """A run of reads.c, with a new cache."""
 
     file_bytes: int
     count: int
@@ -88,6 +88,7 @@ class Reads:
     workers: int = 1
     worker_kind: str = "processes"
     sparse: bool = False
+    is_resident: bool = False
     cache_bytes: int | None = None
     expect: str = "hit_bytes"  # the report's counter that must cover the timed reads
     figure: str = "ns"
@@ -103,7 +104,7 @@ class Reads:
     def __call__(self, trial: Trial) -> Sample:
         kind = "sparse" if self.sparse else "dense"
         file = trial.made(f"{kind}-{self.file_bytes // MIB}M", self._write)
-        evict([file])
+        (warm if self.is_resident else evict)([file])
         with new_cache(trial.site, trial.configuration, self.cache_bytes) as cache:
             result = trial.probe(
                 *("reads", file, self.call, self.order, self.size, self.stride or self.size),
@@ -144,9 +145,8 @@ def starts(trial: Trial) -> Sample:
     return trial.sample(result["ns"], "", report, doubt)
 
 
-def small_files(trial: Trial) -> Sample:
-    """From the page cache: a million cold reads would time only the disk."""
-    count, cache_bytes = max(1, round(1_000_000 * trial.site.scale)), 64 * MIB
+def _files(trial: Trial, count: int, cache_bytes: int | None, expect: str) -> Sample:
+    """From the page cache: cold reads would time only the disk."""
 
     def make(path: Path) -> None:
         trial.probe("files", "make", trial.site.user.make_folder(path), count, _SMALL_FILE_BYTES)
@@ -156,12 +156,20 @@ def small_files(trial: Trial) -> Sample:
     with new_cache(trial.site, trial.configuration, cache_bytes) as cache:
         result = trial.probe(*arguments, cache=cache)
         report, overflow = cache.take_report(), _overflow(cache, cache_bytes)
-    doubt = report.shortfall("served", 0.95 * count * _SMALL_FILE_BYTES)
+    doubt = report.shortfall(expect, 0.95 * count * _SMALL_FILE_BYTES)
     return trial.sample(result["ns"], result["checksum"], report, doubt or overflow)
 
 
+def small_files(trial: Trial) -> Sample:
+    return _files(trial, max(1, round(1_000_000 * trial.site.scale)), 64 * MIB, "bytes")
+
+
+def resident_files(trial: Trial) -> Sample:
+    return _files(trial, 50_000, None, "bytes")
+
+
 def warm_build(trial: Trial) -> Sample:
-    """The gcc workload's second build, with no limit and the default size."""
+    """The gcc workload's second build, with no limit and no size."""
     site, gcc = trial.site, Workload.named("gcc")
     gcc.prepare(site)
     with new_cache(site, trial.configuration, None) as cache:
@@ -170,8 +178,7 @@ def warm_build(trial: Trial) -> Sample:
             command = gcc.command(site, "run", cache.environment)
             finished = run_together([command], site.user).succeeded()
             report = cache.take_report()
-    # Not all: what the build has just written is left to the kernel.
-    doubt = report.shortfall("hit_bytes", max(1, report.counters["bytes"] / 2))
+    doubt = report.shortfall("bytes", MIB)
     output = output_digest(site, gcc, finished)
     return trial.sample(finished.wall_seconds * 1e9, output, report, doubt)
 

@@ -84,15 +84,19 @@ class Site:
     def library(self) -> Path:
         return self.stage / "libpcc.so"
 
-    def stage_library(self, built: Path) -> str:
+    @property
+    def other_library(self) -> Path:
+        return self.stage / "libpcc-other.so"
+
+    def stage_library(self, built: Path, staged: Path) -> str:
         """Copies the library, as a package would ship it, and returns a name for this build."""
         if not built.is_file():
             raise BenchError(f"{built} does not exist: run `make`, or give --library")
-        shutil.copy(built, self.library)
+        shutil.copy(built, staged)
         if shutil.which("strip"):
-            subprocess.run(["strip", "--strip-debug", self.library], check=True)
-        self.library.chmod(0o755)
-        return hashlib.sha256(self.library.read_bytes()).hexdigest()[:10]
+            subprocess.run(["strip", "--strip-debug", staged], check=True)
+        staged.chmod(0o755)
+        return hashlib.sha256(staged.read_bytes()).hexdigest()[:10]
 
     def environment(self) -> dict[str, str]:
         """All that a workload sees: no setting of the caller's reaches it."""

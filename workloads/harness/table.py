@@ -1,21 +1,19 @@
-"""Results as Markdown, with the summary figures beside their targets."""
+"""Results as Markdown, with a summary first."""
 
+import itertools
 import statistics
 from collections.abc import Iterable
 
 from . import MIB
 from .matrix import RAW, THROTTLED
 from .micro import ROWS
-from .preload import DEFAULT_SIZE, KERNEL
+from .preload import DEFAULT, KERNEL, SEGMENT
 from .results import Case, Cell, Cells, Run, Spread
 
 HEADLINE_WORKLOADS = ("cscope", "glimpse", "grep", "sqlite", "postgres")
 TIGHT_ROOMS = (50, 75)
 
-_DISK_BYTES_TARGET = 0.62
-_WALL_TARGETS = {THROTTLED: 0.70, RAW: 0.85}
-_WORST_TARGET = 1.10
-_JUDGED = "pcc"  # the default policy, which the targets are for
+_TITLES = {DEFAULT: "nothing set", SEGMENT: "segment alone"}
 _NOTHING = "–"
 
 # A figure's heading, and how the kernel's own value is shown.
@@ -100,13 +98,6 @@ def _micro_value(figure: str, value: float) -> str:
     return f"{value / size:.3g} {unit}"
 
 
-def _verdict(value: float | None, target: float, at_least: bool = False) -> str:
-    if value is None:
-        return f"{target:.2f}"
-    met = round(value, 2) >= target if at_least else round(value, 2) <= target
-    return f"{target:.2f}: {'met' if met else '**missed**'}"
-
-
 def _provenance(cells: Cells) -> str:
     everything = [cell for row in cells.values() for cell in row.values()]
     sessions = [run.session for cell in everything for run, _ in cell.pairs]
@@ -130,7 +121,7 @@ def _ratios(cells: Cells, configuration: str, figure: str) -> dict[Case, Spread]
     }
 
 
-def headline_mean(cells: Cells, configuration: str, figure: str) -> tuple[Spread | None, int]:
+def mean_ratio(cells: Cells, configuration: str, figure: str) -> tuple[Spread | None, int]:
     """The geometric mean, each workload weighing the same, and how many workloads it has."""
 
     def mean(spreads: list[Spread]) -> Spread:
@@ -138,60 +129,54 @@ def headline_mean(cells: Cells, configuration: str, figure: str) -> tuple[Spread
         return Spread(*(statistics.geometric_mean(c) if all(c) else 0 for c in columns))
 
     ratios = _ratios(cells, configuration, figure)
-    groups = [[r for case, r in ratios.items() if case.name == n] for n in HEADLINE_WORKLOADS]
-    means = [mean(group) for group in groups if group]
+    names = dict.fromkeys(case.name for case in ratios)
+    means = [mean([r for case, r in ratios.items() if case.name == name]) for name in names]
     return (mean(means) if means else None), len(means)
 
 
-def _mean_row(about: str, cells: Cells, figure: str, target: float, names: list[str]) -> list[str]:
-    row, judged = [about], None
+def _mean_row(about: str, cells: Cells, figure: str, names: list[str]) -> list[str]:
+    workloads = len({case.name for case in cells})
+    row = [f"{about}, mean of {workloads}"]
     for name in names:
-        mean, count = headline_mean(cells, name, figure)
-        whole = count == len(HEADLINE_WORKLOADS)
-        partial = f", {count} of {len(HEADLINE_WORKLOADS)} workloads" if mean and not whole else ""
-        row.append(_spread(mean) + partial)
-        if mean and whole and name == _JUDGED:
-            judged = mean.median
-    return [*row, _verdict(judged, target)]
+        mean, count = mean_ratio(cells, name, figure)
+        row.append(_spread(mean) + (f", of {count} only" if mean and count < workloads else ""))
+    return row
 
 
 def _worst_row(cells: Cells, figure: str, names: list[str]) -> list[str]:
-    row, judged = [f"{_FIGURES[figure][0]}, worst of {len(cells)} cases"], None
+    row = [f"{_FIGURES[figure][0]}, worst of {len(cells)} cases"]
     for name in names:
         ratios = _ratios(cells, name, figure)
         failed = [case for case, row in cells.items() if name in row and row[name].has_failed()]
         if failed:
-            worst, text = float("inf"), f"failed: {_describe(failed[0])}"
+            row.append(f"failed: {_describe(failed[0])}")
         elif ratios:
             case = max(ratios, key=ratios.__getitem__)
-            worst, text = ratios[case].median, f"{_spread(ratios[case])}: {_describe(case)}"
+            row.append(f"{_spread(ratios[case])}: {_describe(case)}")
         else:
-            worst, text = None, _NOTHING
-        row.append(text)
-        if name == _JUDGED:
-            judged = worst
-    return [*row, _verdict(judged, _WORST_TARGET)]
+            row.append(_NOTHING)
+    return row
 
 
 def _summary(cells: Cells) -> str:
     names, rows = compared(cells), []
-    for room in TIGHT_ROOMS:
-        chosen = {case: row for case, row in cells.items() if case.room == room}
-        about = f"mean disk bytes, room for {room}%"
-        rows.append(_mean_row(about, chosen, "disk_bytes", _DISK_BYTES_TARGET, names))
-    for disk, target in _WALL_TARGETS.items():
-        for room in TIGHT_ROOMS:
-            chosen = {c: row for c, row in cells.items() if (c.room, c.disk) == (room, disk)}
-            about = f"mean wall time, {disk} disk, room for {room}%"
-            rows.append(_mean_row(about, chosen, "wall_seconds", target, names))
+    main = {case: row for case, row in cells.items() if case.name in HEADLINE_WORKLOADS}
+    measures: list[tuple[str, str, tuple[str, ...]]] = [
+        ("disk bytes", "disk_bytes", (THROTTLED, RAW))
+    ]
+    measures += [(f"wall time, {disk} disk", "wall_seconds", (disk,)) for disk in (THROTTLED, RAW)]
+    for group in [main, cells] if len(main) < len(cells) else [main]:
+        for (about, figure, disks), room in itertools.product(measures, TIGHT_ROOMS):
+            chosen = {c: row for c, row in group.items() if c.room == room and c.disk in disks}
+            if chosen:
+                rows.append(_mean_row(f"{about}, room for {room}%", chosen, figure, names))
     rows += [_worst_row(cells, figure, names) for figure in ("wall_seconds", "disk_bytes")]
-    headings = ["what", *map(_title, names), f"target for `{_JUDGED}`"]
-    note = f"Means are geometric, over {', '.join(HEADLINE_WORKLOADS)}."
-    return f"{_markdown(headings, rows)}\n\n{note}"
+    note = f"Means are geometric: over {', '.join(HEADLINE_WORKLOADS)}, and then over all."
+    return f"{_markdown(['what', *map(_title, names)], rows)}\n\n{note}"
 
 
 def _title(configuration: str) -> str:
-    return "default size" if configuration == DEFAULT_SIZE else f"`{configuration}`"
+    return _TITLES.get(configuration, f"`{configuration}`")
 
 
 def _details(cells: Cells) -> str:
@@ -208,7 +193,7 @@ def _details(cells: Cells) -> str:
             rows.append([*place, title, *shown, _percent(cell.hit_ratio())])
             place = [""] * len(place)
     figures = [heading for heading, _, _ in _FIGURES.values()]
-    return _markdown(["workload", "room", "disk", "cache", *figures, "hits"], rows)
+    return _markdown(["workload", "room", "disk", "cache", *figures, "segment hits"], rows)
 
 
 def _micro(cells: Cells) -> str:
@@ -220,17 +205,12 @@ def _micro(cells: Cells) -> str:
         for configuration in compared({Case(name): measured}) or ([KERNEL] if measured else []):
             cell = Cell() if configuration == KERNEL else measured[configuration]
             own = cell.value(figure)
-            judged = own if row.is_quotient else cell.ratio(figure)
-            if cell.troubles():
-                verdict = "**see below**"
-            elif row.target is None:
-                verdict = "fits: met" if judged else "fits"
-            else:
-                verdict = _verdict(judged and judged.median, row.target, row.at_least)
-            variant = "" if configuration in (_JUDGED, KERNEL) else f", {_title(configuration)}"
+            ratio = own if row.is_quotient else cell.ratio(figure)
+            variant = "" if configuration in ("pcc", KERNEL) else f", {_title(configuration)}"
             values = [_micro_value(figure, v.median) if v else _NOTHING for v in (peer, own)]
-            rows.append([f"`{name}`", row.about + variant, *values, _spread(judged), verdict])
-    return _markdown(["row", "what", "kernel", "pcc", "ratio", "target"], rows)
+            mark = ", **see below**" if cell.troubles() else ""
+            rows.append([f"`{name}`", row.about + variant, *values, _spread(ratio) + mark])
+    return _markdown(["row", "what", "kernel", "pcc", "ratio"], rows)
 
 
 def _troubles(cells: Cells) -> str:

@@ -53,22 +53,23 @@ class Merging(unittest.TestCase):
 
 class Summary(unittest.TestCase):
     def test_the_mean_is_geometric(self) -> None:
-        line = summary_line(headline([0.25, 1, 0.125, 2, 0.5]), "mean disk bytes, room for 50%")
-        self.assertIn("| 0.50 | 0.62: met |", line)
+        line = summary_line(headline([0.25, 1, 0.125, 2, 0.5]), "disk bytes, room for 50%")
+        self.assertIn("mean of 5 | 0.50 |", line)
 
-    def test_a_mean_that_lacks_workloads_gets_no_verdict(self) -> None:
-        line = summary_line(headline([0.5, 0.5]), "mean disk bytes, room for 50%")
-        self.assertIn("| 0.50, 2 of 5 workloads | 0.62 |", line)
+    def test_a_mean_says_how_many_workloads_it_has(self) -> None:
+        runs = [*headline([0.5, 0.5]), run("kernel", 1)]
+        line = summary_line(runs, "disk bytes, room for 50%")
+        self.assertIn("mean of 3 | 0.50, of 2 only |", line)
 
     def test_the_worst_case_is_named(self) -> None:
         line = summary_line(headline([0.5, 1.2, 0.5]), "wall time, worst of 3 cases")
-        self.assertIn("| 1.20: glimpse, 50%, raw | 1.10: **missed** |", line)
+        self.assertIn("| 1.20: glimpse, 50%, raw |", line)
 
-    def test_one_failed_run_misses_the_target_however_fast_the_others_were(self) -> None:
+    def test_one_failed_run_is_the_worst_however_fast_the_others_were(self) -> None:
         failed = replace(run("pcc", 0.1, 1), failure="killed for lack of memory")
         runs = [run("kernel", 1), run("pcc", 0.5), run("kernel", 1, 1), failed]
         line = summary_line(runs, "wall time, worst")
-        self.assertIn("failed: grep, 50%, raw | 1.10: **missed**", line)
+        self.assertIn("failed: grep, 50%, raw |", line)
 
 
 class Budget(unittest.TestCase):
