@@ -7,14 +7,17 @@
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
-use pcc_policy::{BlockNo, Config, Damaged, Policy, ProcessId, Reference, Slot};
+use pcc_policy::{BlockNo, Config, Damaged, FileId, Policy, ProcessId, Reference, Slot};
 
 use crate::control::{Control, Memory, Mode, Orders};
 use crate::estimate::Estimate;
+use crate::foresight::Foresight;
+use crate::guesses::Guesses;
 use crate::shape::{EXTENT_BYTES, FILE_BYTES, HEADER_BYTES, Places, Shape};
 use crate::tables::extents::{Extents, ExtentsHeader, List, Masks};
-use crate::tables::files::{Files, FilesHeader};
-use crate::tables::pool::{Back, Checked};
+use crate::tables::files::Files;
+use crate::tables::pool::{Back, Checked, PoolHeader};
+use crate::tables::trail::{Step, Trail, TrailHeader};
 use crate::victims::Victims;
 use crate::words::{FileName, Tally, Touch, Way};
 
@@ -30,7 +33,9 @@ const MAX_TRIES: usize = 64;
 struct Header {
     control: Control,
     extents: ExtentsHeader,
-    files: FilesHeader,
+    files: PoolHeader,
+    trail: TrailHeader,
+    foresight: Foresight,
 }
 
 const _: () = assert!(size_of::<Header>() <= HEADER_BYTES);
@@ -63,6 +68,8 @@ pub struct Ledger<'a> {
     estimate: &'a mut Estimate,
     extents: Extents<'a>,
     files: Files<'a>,
+    trail: Trail<'a>,
+    foresight: &'a mut Foresight,
     policy_tables: &'a mut [u8],
     policy_records: &'a mut [u8],
 }
@@ -99,6 +106,7 @@ impl<'a> Ledger<'a> {
         let (bytes, policy_records) = bytes.split_at_mut(places.policy_records);
         let (bytes, extent_entries) = bytes.split_at_mut(places.extents);
         let (bytes, policy_tables) = bytes.split_at_mut(places.policy_tables);
+        let (bytes, trail_index) = bytes.split_at_mut(places.trail_index);
         let (bytes, file_buckets) = bytes.split_at_mut(places.file_buckets);
         let (bytes, extent_buckets) = bytes.split_at_mut(places.extent_buckets);
         let (header, estimate) = bytes.split_at_mut(places.estimate);
@@ -121,8 +129,9 @@ impl<'a> Ledger<'a> {
                 &mut header.files,
                 cast(file_buckets, files)?,
                 cast(file_entries, files)?,
-                paths,
             ),
+            trail: Trail::new(&mut header.trail, cast(trail_index, files)?, paths),
+            foresight: &mut header.foresight,
             policy_tables,
             policy_records,
         })
@@ -237,6 +246,7 @@ impl<'a> Ledger<'a> {
                 .enter_extent(file, touch.first >> self.shape.extent_shift)
                 .map(drop);
         }
+        self.follow_trail(file, touch)?;
         for (number, mask, pages) in self.shape.pieces(touch.first..touch.end) {
             let Some(slot) = self.enter_extent(file, number)? else {
                 break;
@@ -352,7 +362,7 @@ impl<'a> Ledger<'a> {
 
     /// Finds or makes a file's entry, and holds it.
     fn enter_file(&mut self, name: FileName) -> Checked<Option<u32>> {
-        let mut file = self.files.find(name)?;
+        let mut file = self.files.find(name.id())?;
         for _ in 0..MAX_TRIES {
             let (back, start) = (self.back, self.places.files);
             if file.is_some() {
@@ -416,7 +426,7 @@ impl<'a> Ledger<'a> {
 
     /// Takes a file's pages for gone, and for nobody's: its number may go to another file.
     pub fn forget_file(&mut self, name: FileName) -> Checked<u64> {
-        let Some(file) = self.files.find(name)? else {
+        let Some(file) = self.files.find(name.id())? else {
             return Ok(0);
         };
         let before = self.held();
@@ -464,11 +474,7 @@ impl<'a> Ledger<'a> {
         let extent = self.extents.get(slot)?;
         let (file, held) = (extent.file(), extent.masks().held);
         for pages in self.shape.runs(extent.number(), held) {
-            victims.push(
-                self.files.name(file)?,
-                self.files.path(file).unwrap_or_default(),
-                pages,
-            );
+            victims.push(self.files.name(file)?, self.path(file)?, pages);
         }
 
         self.control.note_dropped(self.shape.weight(held));
@@ -503,25 +509,110 @@ impl<'a> Ledger<'a> {
             high += 1;
         }
         let pages = low << shift..(high << shift).saturating_add(1 << shift);
-        victims.push(
-            self.files.name(file)?,
-            self.files.path(file).unwrap_or_default(),
-            pages,
-        );
+        victims.push(self.files.name(file)?, self.path(file)?, pages);
         Ok(())
     }
 
+    /// Empty if it is not known.
+    fn path(&self, file: u32) -> Checked<[&[u8]; 2]> {
+        Ok(self
+            .step_of(file)?
+            .and_then(|step| self.trail.path(step.place))
+            .unwrap_or_default())
+    }
+
+    fn step_of(&self, file: u32) -> Checked<Option<Step>> {
+        let id = self.files.name(file)?.id();
+        Ok(self
+            .trail
+            .step(self.files.step(file)?)
+            .filter(|step| step.file == id))
+    }
+
+    fn follow_trail(&mut self, file: u32, touch: &Touch) -> Checked<()> {
+        if !self.files.note_read(file, touch.first..touch.end)? {
+            return Ok(());
+        }
+        let mut step = self.step_of(file)?;
+        if touch.first == 0 {
+            step = self
+                .foresight
+                .arrive(&self.trail, touch.signature, touch.file.id(), step);
+        }
+        if let Some(Step { place, .. }) = step {
+            self.files.set_step(file, place)?;
+            self.trail.set_pages(place, touch.end);
+            self.foresight.advance(place, touch.end - touch.first);
+        }
+        Ok(())
+    }
+
+    /// Whether the file has no path, or one that is soon to be overwritten.
     pub fn wants_path(&self, name: FileName) -> bool {
-        matches!(self.files.find(name), Ok(Some(file)) if self.files.wants_path(file))
+        let lasts =
+            |file| matches!(self.step_of(file), Ok(Some(step)) if self.trail.lasts(step.place));
+        matches!(self.files.find(name.id()), Ok(Some(file)) if !lasts(file))
     }
 
     pub fn set_path(&mut self, name: FileName, path: &[u8]) -> Checked<()> {
         let (back, start) = (self.back, self.places.paths);
-        let file = self.files.find(name)?;
-        file.map_or(Ok(()), |file| {
-            self.files
-                .set_path(file, path, |bytes| back(bytes_of(start, 1, &bytes)))
-        })
+        if let Some(file) = self.files.find(name.id())?
+            && let Some(place) = self
+                .trail
+                .append(name.id(), path, |bytes| back(bytes_of(start, 1, &bytes)))
+        {
+            self.trail.set_pages(place, self.files.read_until(file)?);
+            self.files.set_step(file, place)?;
+        }
+        Ok(())
+    }
+
+    /// The file was not where its path says. It is asked for again when the file is next read.
+    pub fn disown_path(&mut self, id: FileId) -> Checked<()> {
+        let own = self
+            .files
+            .find(id)?
+            .map(|file| self.step_of(file))
+            .transpose()?;
+        for step in [own.flatten(), self.trail.find(id)].into_iter().flatten() {
+            self.trail.disown(step.place);
+        }
+        Ok(())
+    }
+
+    /// Names the absent files that the job will probably read next.
+    pub fn take_guesses(&mut self, guesses: &mut Guesses) {
+        if self.control.mode() != Mode::Steering {
+            return;
+        }
+        let (
+            lead,
+            Self {
+                files,
+                extents,
+                trail,
+                ..
+            },
+        ) = (self.control.orders().lead, &*self);
+        let is_resident = |id| {
+            let masks = extents
+                .get(extents.find(files.find(id).ok()??, 0).ok()??)
+                .ok()?
+                .masks();
+            Some(masks.held | masks.foreign != 0)
+        };
+        let mut foresight = *self.foresight;
+        foresight.guess(trail, lead, |step| {
+            if step.pages > 0
+                && step.file != FileId(0)
+                && is_resident(step.file) != Some(true)
+                && let Some(path) = trail.path(step.place)
+            {
+                guesses.push(step.file, path, step.pages.min(lead));
+            }
+            !guesses.is_full()
+        });
+        *self.foresight = foresight;
     }
 
     pub fn summary(&self) -> Summary {
@@ -543,7 +634,7 @@ impl<'a> Ledger<'a> {
         let row = |(file, [held, found]): (u32, [u64; 2])| {
             Ok(FileRow {
                 file: self.files.name(file)?,
-                path: self.files.path(file).map(Vec::from),
+                path: Some(self.path(file)?.concat()).filter(|path| !path.is_empty()),
                 held,
                 found,
             })

@@ -10,7 +10,10 @@
 
 mod control;
 mod estimate;
+mod foresight;
+mod guesses;
 mod ledger;
+mod paths;
 mod shape;
 mod tables;
 mod victims;
@@ -20,6 +23,7 @@ mod words;
 mod tests;
 
 pub use control::{Memory, Mode, Orders};
+pub use guesses::{Guess, Guesses};
 pub use ledger::{FileRow, Ledger, Summary};
 pub use shape::Shape;
 pub use victims::{Victim, Victims};

@@ -15,7 +15,7 @@ use pcc_system::hash::{mix, spread};
 
 use crate::words::FileName;
 
-pub(crate) const HEADER_BYTES: usize = 512;
+pub(crate) const HEADER_BYTES: usize = 1024;
 pub(crate) const ESTIMATE_BYTES: usize = 24 << 10;
 pub(crate) const EXTENT_BYTES: usize = 36;
 pub(crate) const FILE_BYTES: usize = 40;
@@ -45,6 +45,7 @@ pub(crate) struct Places {
     pub estimate: usize,
     pub extent_buckets: usize,
     pub file_buckets: usize,
+    pub trail_index: usize,
     pub policy_tables: usize,
     pub extents: usize,
     pub policy_records: usize,
@@ -108,6 +109,7 @@ impl Shape {
             estimate: place(ESTIMATE_BYTES),
             extent_buckets: place(slots * 4),
             file_buckets: place(self.files() * 4),
+            trail_index: place(self.files() * 4),
             policy_tables: place(config.table_bytes()),
             extents: place(slots * EXTENT_BYTES),
             policy_records: place(slots * config.record_bytes()),

@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
+use crate::paths::{PathRef, Paths};
 use crate::words::FileName;
 
 const RUNS: usize = 256;
-const PATH_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Default)]
 struct Run {
     file: FileName,
     first: u32,
     end: u32,
-    path: (u16, u16),
+    path: PathRef,
 }
 
 /// All that one file is to lose.
@@ -41,26 +41,26 @@ impl Victim<'_> {
 #[repr(C)]
 pub struct Victims {
     length: usize,
-    paths_length: usize,
 
     runs: [Run; RUNS],
-    paths: [u8; PATH_BYTES],
+    paths: Paths,
 }
 
 impl Default for Victims {
     fn default() -> Self {
         Self {
             length: 0,
-            paths_length: 0,
+
             runs: [Run::default(); RUNS],
-            paths: [0; PATH_BYTES],
+            paths: Paths::default(),
         }
     }
 }
 
 impl Victims {
     pub fn clear(&mut self) {
-        (self.length, self.paths_length) = (0, 0);
+        self.length = 0;
+        self.paths.clear();
     }
 
     pub fn is_empty(&self) -> bool {
@@ -69,10 +69,10 @@ impl Victims {
 
     /// Whether one more extent may not fit, with all that goes along with it.
     pub fn is_full(&self) -> bool {
-        self.length + 32 > RUNS || self.paths_length + 4096 > PATH_BYTES
+        self.length + 32 > RUNS || self.paths.is_full()
     }
 
-    pub(crate) fn push(&mut self, file: FileName, path: &[u8], pages: Range<u32>) {
+    pub(crate) fn push(&mut self, file: FileName, path: [&[u8]; 2], pages: Range<u32>) {
         let earlier = self.runs[..self.length]
             .iter_mut()
             .rev()
@@ -83,7 +83,7 @@ impl Victims {
                 return;
             }
             Some(run) => run.path,
-            None => self.keep_path(path),
+            None => self.paths.keep(path),
         };
         if let Some(run) = self.runs.get_mut(self.length) {
             *run = Run {
@@ -96,23 +96,13 @@ impl Victims {
         }
     }
 
-    fn keep_path(&mut self, path: &[u8]) -> (u16, u16) {
-        let (start, end) = (self.paths_length, self.paths_length + path.len());
-        let Some(place) = self.paths.get_mut(start..end) else {
-            return (0, 0);
-        };
-        place.copy_from_slice(path);
-        self.paths_length = end;
-        (start as u16, end as u16)
-    }
-
     pub fn by_file(&mut self) -> impl Iterator<Item = Victim<'_>> {
         self.runs[..self.length].sort_unstable_by_key(|run| (run.file, run.first));
         self.runs[..self.length]
             .chunk_by(|a, b| a.file == b.file)
             .map(|runs| Victim {
                 file: runs[0].file,
-                path: &self.paths[runs[0].path.0.into()..runs[0].path.1.into()],
+                path: self.paths.get(runs[0].path),
                 runs,
             })
     }

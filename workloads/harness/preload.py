@@ -36,7 +36,7 @@ def check_configuration(name: str) -> str:
 
 def settings(configuration: str, size: int | None) -> dict[str, str]:
     base, *overrides = configuration.replace(OTHER, "").split(":")
-    chosen = {}
+    chosen: dict[str, str] = {}
     if base != DEFAULT:
         chosen |= {"PCC_SPILL": "off"} if base == SEGMENT else {"PCC_POLICY": base}
         if size is not None:

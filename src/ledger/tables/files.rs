@@ -1,11 +1,12 @@
-//! The files that have extents in the ledger, and their paths, by which a closed one is found again.
-//! Paths lie in a ring, where new ones overwrite the oldest.
+//! The files that have extents in the ledger.
 
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
+use pcc_policy::FileId;
 
 use super::pool::{Chained, Checked, Link, Pool, PoolHeader};
+use super::trail::Place;
 use crate::shape::FILE_BYTES;
 use crate::words::FileName;
 
@@ -16,9 +17,9 @@ const MAX_CREDIT: u32 = 32 << 8;
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 pub(crate) struct File {
     name: FileName,
-    /// Counts from the ring's first byte ever.
-    path_at: u64,
-    path_length: u32,
+    step: Place,
+    /// How far the job has read from its start, without a gap, since it last began there.
+    read_until: u32,
     next: Link,
     extents: u32,
     /// Pages that the job has read from disk, and that no extent has been given yet.
@@ -41,37 +42,24 @@ impl Chained for File {
     }
 }
 
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub(crate) struct FilesHeader {
-    pool: PoolHeader,
-    paths_end: u64,
-}
-
 pub(crate) struct Files<'a> {
     pool: Pool<'a, File>,
-    paths_end: &'a mut u64,
-    paths: &'a mut [u8],
 }
 
 impl<'a> Files<'a> {
     pub fn new(
-        header: &'a mut FilesHeader,
+        header: &'a mut PoolHeader,
         buckets: &'a mut [Link],
         entries: &'a mut [File],
-        paths: &'a mut [u8],
     ) -> Self {
-        let FilesHeader { pool, paths_end } = header;
         Self {
-            pool: Pool::new(pool, buckets, entries),
-            paths_end,
-            paths,
+            pool: Pool::new(header, buckets, entries),
         }
     }
 
     #[inline]
-    pub fn find(&self, name: FileName) -> Checked<Option<u32>> {
-        self.pool.find(name.id().0, |file| file.name == name)
+    pub fn find(&self, id: FileId) -> Checked<Option<u32>> {
+        self.pool.find(id.0, |file| file.name.id() == id)
     }
 
     pub fn name(&self, file: u32) -> Checked<FileName> {
@@ -127,50 +115,25 @@ impl<'a> Files<'a> {
             .is_some())
     }
 
-    /// How many bytes have been written since the file's path, if it has one.
-    fn path_age(&self, file: &File) -> Option<u64> {
-        (file.path_length != 0).then(|| self.paths_end.wrapping_sub(file.path_at))
+    pub fn step(&self, file: u32) -> Checked<Place> {
+        Ok(self.pool.get(file)?.step)
     }
 
-    pub fn path(&self, file: u32) -> Option<&[u8]> {
-        let file = self.pool.get(file).ok()?;
-        self.path_age(file)
-            .filter(|&age| age <= self.paths.len() as u64)?;
-        let start = (file.path_at % self.paths.len() as u64) as usize;
-        self.paths.get(start..start + file.path_length as usize)
+    pub fn set_step(&mut self, file: u32, step: Place) -> Checked<()> {
+        self.pool.get_mut(file).map(|file| file.step = step)
     }
 
-    /// Whether the file has no path, or one that is soon to be overwritten.
-    pub fn wants_path(&self, file: u32) -> bool {
-        let age = self
-            .pool
-            .get(file)
-            .ok()
-            .and_then(|file| self.path_age(file));
-        age.is_none_or(|age| age > self.paths.len() as u64 * 7 / 8)
+    pub fn read_until(&self, file: u32) -> Checked<u32> {
+        Ok(self.pool.get(file)?.read_until)
     }
 
-    /// `back` is asked for the memory of the ring's bytes on its first lap.
-    pub fn set_path(
-        &mut self,
-        file: u32,
-        path: &[u8],
-        back: impl FnOnce(Range<usize>) -> bool,
-    ) -> Checked<()> {
-        let (ring, mut at) = (self.paths.len() as u64, *self.paths_end);
-        if at % ring + path.len() as u64 > ring {
-            at = at.wrapping_add(ring - at % ring);
+    /// Says whether the pages go on from where the job had got to.
+    pub fn note_read(&mut self, file: u32, pages: Range<u32>) -> Checked<bool> {
+        let until = &mut self.pool.get_mut(file)?.read_until;
+        let goes_on = pages.start == 0 || (pages.start..pages.end).contains(until);
+        if goes_on {
+            *until = pages.end;
         }
-        let place = (at % ring) as usize..(at % ring) as usize + path.len();
-        let has_memory = place.start > 0 && (place.start - 1) / 4096 == place.end / 4096;
-        if place.end <= self.paths.len()
-            && (has_memory || back(place.start..(place.end + 4096).min(self.paths.len())))
-        {
-            self.paths[place].copy_from_slice(path);
-            *self.paths_end = at.wrapping_add(path.len() as u64);
-            let file = self.pool.get_mut(file)?;
-            (file.path_at, file.path_length) = (at, path.len() as u32);
-        }
-        Ok(())
+        Ok(goes_on)
     }
 }

@@ -3,3 +3,4 @@
 pub(crate) mod extents;
 pub(crate) mod files;
 pub(crate) mod pool;
+pub(crate) mod trail;

@@ -2,7 +2,6 @@
 
 use std::os::fd::BorrowedFd;
 
-use pcc_cache::Cache;
 use pcc_ledger::{Victim, Victims};
 use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, file_time_ns, nanoseconds};
@@ -23,14 +22,14 @@ const BEING_WRITTEN: i64 = 1000 * MILLISECOND;
 /// reach is left to the kernel.
 pub fn drop_victims(
     host: &Host,
-    cache: &Cache,
+    reopener: &mut Reopener,
     descriptors: &Descriptors,
     victims: &mut Victims,
 ) -> u64 {
     if victims.is_empty() {
         return 0;
     }
-    let (mut dropped, mut reopener) = (0, None);
+    let mut dropped = 0;
     for victim in victims.by_file() {
         let own = descriptors
             .of_file(victim.file)
@@ -38,20 +37,17 @@ pub fn drop_victims(
         let own = own.and_then(|file| {
             Some((
                 file,
-                fstat(file).ok().filter(|stat| is_file(stat, victim.file))?,
+                fstat(file)
+                    .ok()
+                    .filter(|stat| is_file(stat, victim.file.id()))?,
             ))
         });
         let drop_from = |file: BorrowedFd, stat: &Stat| drop_clean(host, file, stat, &victim);
         dropped += match own {
             Some((file, stat)) => drop_from(file, &stat),
-            None => {
-                let reopener = reopener
-                    .get_or_insert_with(|| Reopener::new(host, cache))
-                    .as_ref();
-                reopener
-                    .and_then(|reopener| reopener.with_file(victim.file, victim.path, drop_from))
-                    .unwrap_or(0)
-            }
+            None => reopener
+                .with_file(victim.file.id(), victim.path, drop_from)
+                .unwrap_or(0),
         };
     }
     victims.clear();

@@ -6,12 +6,13 @@ use pcc_cache::counters::{Buffered, Counters};
 use pcc_cache::{Cache, Sizing};
 use pcc_ledger::{FileName, Mode, Orders, Touch, Way};
 use pcc_policy::Signature;
+use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::hash::mix;
-use pcc_system::{PAGE, page_cache};
 use rustix::fs::{SeekFrom, seek};
 
 use super::meter::Meter;
+use super::prefetching::{REQUEST_PAGES, request};
 use super::session::{Session, Standing};
 use super::touches::Touches;
 use crate::files::descriptor::{Descriptor, Descriptors};
@@ -29,8 +30,6 @@ const GLANCED_PART_SHIFT: u32 = 6;
 const VIGIL: i64 = 250 * MILLISECOND;
 /// A stream's reads are measured together, up to this many pages.
 const MEASURED_PAGES: u32 = 16;
-/// The kernel cuts a longer request short on some disks.
-const REQUEST_PAGES: u32 = 32;
 /// A stream that only hits tells the ledger after this many pages.
 const MAX_WAITING: u32 = 512;
 
@@ -145,11 +144,14 @@ impl Follower {
             descriptors,
             counts,
         } = parts;
-        host.on_own_stack(|| {
+        let prefetched = host.on_own_stack(|| {
             self.session
                 .visit(host, cache, descriptors, &mut self.touches, counts)
         });
-        self.brought = 0;
+        self.brought = prefetched.unwrap_or(0);
+        if self.brought > 0 {
+            self.meter.restart();
+        }
         self.settle_on_level(Tick::now());
     }
 
@@ -310,11 +312,7 @@ impl Follower {
                         .saturating_add(self.session.orders().lead.max(REQUEST_PAGES)),
                 ),
             );
-            for start in (first..end).step_by(REQUEST_PAGES as usize) {
-                let request = [start, end.min(start.saturating_add(REQUEST_PAGES))]
-                    .map(|page| u64::from(page) * PAGE as u64);
-                page_cache::request(descriptor.file(), &(request[0]..request[1]));
-            }
+            request(descriptor.file(), first..end);
             self.meter.count(end - first);
             let disk_pages = self.meter.measure();
             if disk_pages > 0 {

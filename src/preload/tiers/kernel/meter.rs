@@ -6,6 +6,7 @@ use pcc_system::PAGE;
 use pcc_system::usage::DiskUse;
 
 /// All zeroes is measuring nothing.
+#[derive(Default)]
 pub struct Meter {
     file: FileName,
     last: DiskUse,
@@ -27,6 +28,11 @@ impl Meter {
             unmeasured: 0,
             is_file_cold: false,
         };
+    }
+
+    /// After the thread has read from disk for other files.
+    pub fn restart(&mut self) {
+        self.last = DiskUse::of_thread().unwrap_or_default();
     }
 
     /// For when the thread reads from disk in some other way.

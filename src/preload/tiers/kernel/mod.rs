@@ -11,6 +11,7 @@
 mod dropping;
 pub mod follower;
 mod meter;
+mod prefetching;
 pub mod reopening;
 mod session;
 mod touches;

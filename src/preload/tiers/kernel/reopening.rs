@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use pcc_cache::Cache;
 use pcc_ledger::FileName;
+use pcc_policy::FileId;
 use pcc_system::calls::{Fd, borrow};
 use pcc_system::clock::{MILLISECOND, Tick, sleep};
 use pcc_system::hash::mix;
@@ -42,9 +43,15 @@ pub fn wait_for_reopeners() {
     }
 }
 
-pub(super) fn is_file(stat: &Stat, name: FileName) -> bool {
-    FileType::from_raw_mode(stat.st_mode).is_file()
-        && (stat.st_dev, stat.st_ino) == (name.device, name.inode)
+pub(super) fn name_of(stat: &Stat) -> FileName {
+    FileName {
+        device: stat.st_dev,
+        inode: stat.st_ino,
+    }
+}
+
+pub(super) fn is_file(stat: &Stat, id: FileId) -> bool {
+    FileType::from_raw_mode(stat.st_mode).is_file() && name_of(stat).id() == id
 }
 
 fn lease_bit(inode: u64) -> u64 {
@@ -81,49 +88,81 @@ fn read_leases() -> Option<u64> {
     }
 }
 
-pub(super) struct Reopener<'a> {
-    cache: &'a Cache,
+/// Files that were not at their paths, which the ledger is still to be told. All zeroes is none.
+pub(super) type Lost = [FileId; 4];
+
+/// The process's open files, listed while no thread can take a lock.
+struct OpenFiles {
     count: &'static AtomicU32,
-    /// The process's regular files.
-    open: [(FileName, i32); MAX_DESCRIPTORS],
-    length: usize,
+    files: [(FileId, i32); MAX_DESCRIPTORS],
+    /// `None` if they could not be listed.
+    length: Option<usize>,
 }
 
-impl<'a> Reopener<'a> {
-    pub fn new(host: &Host, cache: &'a Cache) -> Option<Self> {
-        let count = REOPENERS.get().ok().filter(|_| host.process.is_caller())?;
-        count.fetch_add(1, SeqCst);
-        let mut reopener = Self {
-            cache,
-            count,
-            open: [Default::default(); MAX_DESCRIPTORS],
-            length: 0,
-        };
+impl OpenFiles {
+    fn list(&mut self) -> Option<usize> {
         let folder = Fd::open(c"/proc/thread-self/fd", OFlags::RDONLY | OFlags::DIRECTORY).ok()?;
         let mut buffer = [MaybeUninit::uninit(); 2048];
-        let (mut entries, mut seen) = (RawDir::new(folder, &mut buffer), 0);
+        let (mut entries, mut length) = (RawDir::new(folder, &mut buffer), 0);
         while let Some(entry) = entries.next() {
-            seen += 1;
-            (seen < MAX_DESCRIPTORS).then_some(())?;
-            if let Some(number) = entry
+            let number = entry
                 .ok()?
                 .file_name()
                 .to_str()
                 .ok()
-                .and_then(|name| name.parse().ok())
+                .and_then(|name| name.parse().ok());
+            if let Some(number) = number
                 && let Ok(stat) = fstat(borrow(number))
             {
-                reopener.open[reopener.length] = (
-                    FileName {
-                        device: stat.st_dev,
-                        inode: stat.st_ino,
-                    },
-                    number,
-                );
-                reopener.length += 1;
+                *self.files.get_mut(length)? = (name_of(&stat).id(), number);
+                length += 1;
             }
         }
-        Some(reopener)
+        Some(length)
+    }
+}
+
+impl Drop for OpenFiles {
+    fn drop(&mut self) {
+        self.count.fetch_sub(1, SeqCst);
+    }
+}
+
+/// Costs nothing until it is first used.
+pub(super) struct Reopener<'a> {
+    host: &'a Host,
+    cache: &'a Cache,
+    lost: &'a mut Lost,
+    open: Option<OpenFiles>,
+}
+
+impl<'a> Reopener<'a> {
+    pub fn new(host: &'a Host, cache: &'a Cache, lost: &'a mut Lost) -> Self {
+        Self {
+            host,
+            cache,
+            lost,
+            open: None,
+        }
+    }
+
+    fn open_files(&mut self) -> Option<&[(FileId, i32)]> {
+        if self.open.is_none() {
+            let count = REOPENERS
+                .get()
+                .ok()
+                .filter(|_| self.host.process.is_caller())?;
+            count.fetch_add(1, SeqCst);
+            let open = self.open.insert(OpenFiles {
+                count,
+                files: [Default::default(); MAX_DESCRIPTORS],
+                length: None,
+            });
+            open.length = open.list();
+        }
+        self.open
+            .as_ref()
+            .and_then(|open| open.files.get(..open.length?))
     }
 
     fn may_be_leased(&self, inode: u64) -> bool {
@@ -137,35 +176,32 @@ impl<'a> Reopener<'a> {
     }
 
     pub fn with_file<T>(
-        &self,
-        name: FileName,
+        &mut self,
+        id: FileId,
         path: &[u8],
         step: impl FnOnce(BorrowedFd, &Stat) -> T,
     ) -> Option<T> {
-        let checked = |file: BorrowedFd| fstat(file).ok().filter(|stat| is_file(stat, name));
-        if let Some(&(_, number)) = self.open[..self.length]
-            .iter()
-            .find(|(open, _)| *open == name)
-        {
+        let checked = |file: BorrowedFd| fstat(file).ok().filter(|stat| is_file(stat, id));
+        if let Some(&(_, number)) = self.open_files()?.iter().find(|(open, _)| *open == id) {
             return checked(borrow(number)).map(|stat| step(borrow(number), &stat));
-        } else if path.is_empty() || self.may_be_leased(name.inode) {
+        } else if path.is_empty() {
             return None;
         }
         // The name may be a FIFO's or a device's by now, which O_PATH does not open.
-        let place = Fd::open(PathText::of(path).path(), OFlags::PATH | OFlags::NOFOLLOW).ok()?;
-        let stat = checked(place.as_fd())?;
+        let place = Fd::open(PathText::of(path).path(), OFlags::PATH | OFlags::NOFOLLOW).ok();
+        let Some((stat, place)) = place.and_then(|place| Some((checked(place.as_fd())?, place)))
+        else {
+            self.lost.rotate_right(1);
+            self.lost[0] = id;
+            return None;
+        };
+        (!self.may_be_leased(stat.st_ino)).then_some(())?;
         let file = Fd::open(
             proc_path(place.as_fd()).path(),
             OFlags::RDONLY | OFlags::NONBLOCK,
         )
         .ok()?;
         Some(step(file.as_fd(), &stat))
-    }
-}
-
-impl Drop for Reopener<'_> {
-    fn drop(&mut self) {
-        self.count.fetch_sub(1, SeqCst);
     }
 }
 

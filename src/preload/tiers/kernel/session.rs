@@ -3,13 +3,15 @@
 
 use pcc_cache::counters::{Counters, Job};
 use pcc_cache::{Cache, Sizing};
-use pcc_ledger::{Ledger, Memory, Mode, Orders, Shape, Tally, Victims, Way};
-use pcc_policy::{Class, Damaged, ProcessId};
+use pcc_ledger::{Guesses, Ledger, Memory, Mode, Orders, Shape, Tally, Victims, Way};
+use pcc_policy::{Class, Damaged, FileId, ProcessId};
 use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::memory::{Allowance, Headroom};
 
 use super::dropping::drop_victims;
+use super::prefetching::prefetch;
+use super::reopening::{Lost, Reopener};
 use super::touches::Touches;
 use crate::files::descriptor::{Descriptors, Kind, with_path};
 use crate::runtime::process::Host;
@@ -46,7 +48,9 @@ pub struct Session {
     looked: Tick,
     /// What the process has read from disk, and the job has not been told of.
     disk_bytes: u64,
+    lost: Lost,
     victims: Victims,
+    guesses: Guesses,
 }
 
 fn in_pages(headroom: Headroom) -> Memory {
@@ -119,24 +123,25 @@ impl Session {
         now.0 - self.visited.0 > IDLE_LOOK
     }
 
+    /// Returns how many pages it has fetched since it told the ledger.
     pub fn visit(
         &mut self,
         host: &Host,
         cache: &Cache,
         descriptors: &Descriptors,
-        touches: &mut Touches,
+        waiting: &mut Touches,
         counts: &mut Counters,
-    ) {
+    ) -> u32 {
         let (now, geometry) = (Tick::now(), cache.geometry());
         self.visited = now;
-        touches.close_extents(self.shape.extent_shift);
-        let touches = touches.take();
+        waiting.close_extents(self.shape.extent_shift);
+        let touches = waiting.take();
         let is_used = |job: &Allowance| {
             geometry.sizing != Sizing::Chosen || geometry.size >= job.bytes / MIN_CHOSEN_SHARE
         };
         let Some(job) = memory::job(now).filter(is_used) else {
             (self.standing, self.orders) = (Standing::Unused, Orders::default());
-            return;
+            return 0;
         };
         let is_busy =
             self.standing == Standing::Full && touches.iter().any(|touch| touch.disk_pages > 0);
@@ -156,7 +161,11 @@ impl Session {
         } else {
             self.disk_bytes
         };
+        let lost = std::mem::take(&mut self.lost);
         let mut hand_in = |ledger: &mut Ledger| {
+            for file in lost.into_iter().filter(|&file| file != FileId::default()) {
+                ledger.disown_path(file)?;
+            }
             // The estimate needs some idea of the memory, and the look has the touches in it already.
             if let Some(headroom) = headroom.filter(|_| ledger.orders().capacity == 0) {
                 ledger.look(in_pages(headroom))?;
@@ -174,7 +183,7 @@ impl Session {
         };
         let Some(mut locked) = cache.lock() else {
             self.orders = Orders::default();
-            return;
+            return 0;
         };
         self.disk_bytes = 0;
         self.standing = match locked.prepare_ledger(job, disk_bytes) {
@@ -184,7 +193,11 @@ impl Session {
         };
         if locked
             .with_ledger(job, |ledger| {
-                hand_in(ledger).and_then(|()| self.take_orders(ledger))
+                hand_in(ledger)?;
+                if host.settings.prefetch && self.standing == Standing::Full {
+                    ledger.take_guesses(&mut self.guesses);
+                }
+                self.take_orders(ledger)
             })
             .is_none()
         {
@@ -197,9 +210,12 @@ impl Session {
         counts[Job::Gained] += tally.gained * PAGE as u64;
         counts[Job::Lost] += tally.lost * PAGE as u64;
 
+        let mut lost = Lost::default();
+        let mut reopener = Reopener::new(host, cache, &mut lost);
         for round in 1..=MAX_ROUNDS {
             let has_more = self.victims.is_full() && round < MAX_ROUNDS;
-            counts[Job::Dropped] += drop_victims(host, cache, descriptors, &mut self.victims);
+            counts[Job::Dropped] +=
+                drop_victims(host, &mut reopener, descriptors, &mut self.victims);
             if !has_more {
                 break;
             }
@@ -207,6 +223,11 @@ impl Session {
                 .lock()
                 .and_then(|mut locked| locked.with_ledger(job, |ledger| self.take_orders(ledger)));
         }
+        let prefetched = prefetch(&mut reopener, &mut self.guesses, waiting);
+        drop(reopener);
+        counts[Job::Prefetched] += u64::from(prefetched) * PAGE as u64;
+        self.lost = lost;
+        prefetched
     }
 
     fn take_orders(&mut self, ledger: &mut Ledger) -> Result<(), Damaged> {
