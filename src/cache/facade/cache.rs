@@ -217,6 +217,12 @@ impl Cache {
         Slots::of(&self.segment).has_empty(count)
     }
 
+    /// Whether one more file seems to fit into the table of files.
+    #[inline]
+    pub fn has_place_for_file(&self) -> bool {
+        Files::of(&self.segment).has_place()
+    }
+
     /// How many more blocks may get memory at this job's expense.
     #[inline]
     pub fn room_for(&self, job: Allowance) -> u32 {

@@ -127,6 +127,11 @@ impl<'a> Locked<'a> {
         ledger::charge(&mut self.held, job, blocks)
     }
 
+    /// Gives back the memory of up to `wanted` of the blocks that the job was charged for.
+    pub fn discharge(&mut self, job: Allowance, wanted: u32) {
+        ledger::discharge(&mut self.held, job, wanted)
+    }
+
     /// Sees to it that the job has the ledger that it needs after reading `disk_bytes` more, and says
     /// whether that covers all its memory. `None` if there is no space for one.
     pub fn prepare_ledger(&mut self, job: Allowance, disk_bytes: u64) -> Option<bool> {

@@ -10,6 +10,7 @@ use pcc_policy::Damaged;
 use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::memory::Allowance;
 
+use crate::operations::evict::give_back;
 use crate::shared_memory::layout::Sizing;
 use crate::shared_memory::lock::Held;
 use crate::shared_memory::mapping::Segment;
@@ -74,6 +75,17 @@ pub(crate) fn charge(held: &mut Held, job: Allowance, blocks: u32) {
             .saturating_add(blocks.into())
             .min(backed.into()),
     );
+}
+
+pub(crate) fn discharge(held: &mut Held, job: Allowance, wanted: u32) {
+    if let Some(entry) = Jobs::of(held.segment())
+        .find(job)
+        .filter(|entry| entry.charged() > 0)
+    {
+        let wanted = entry.charged().min(wanted.into());
+        give_back(held, wanted as u32);
+        entry.set_charged(entry.charged() - wanted);
+    }
 }
 
 /// The first gap between the other ledgers that is long enough.

@@ -230,7 +230,11 @@ impl Geometry {
             .start;
         let files = (budget.saturating_sub(others) / FILE_BYTES)
             .min(most_slots)
-            .max(32);
+            .max(if sizing == Sizing::Automatic {
+                (most_slots / 4).clamp(32, 256)
+            } else {
+                32
+            });
         let bookkeeping = Regions::plan(&config_for(most_slots), files, sizing).blocks_start;
         let slots = most_slots.min(bytes.checked_sub(bookkeeping)? / block);
         let config = config_for(slots);

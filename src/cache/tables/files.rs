@@ -305,6 +305,11 @@ impl<'a> Files<'a> {
         has_room.then(|| self.head().used.add(1).wrapping_sub(1))
     }
 
+    /// Whether a new file would displace none.
+    pub(crate) fn has_place(self) -> bool {
+        self.has_free() || (self.used() as usize) < self.segment.geometry().regions.files.count
+    }
+
     pub(crate) fn has_free(self) -> bool {
         self.head().free.get().is_some()
     }

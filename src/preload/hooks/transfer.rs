@@ -164,7 +164,7 @@ fn pass(
 ) -> isize {
     let is_file = Teller::get().is_some_and(|teller| teller.file(from.0).is_some());
     // SAFETY: the program passes null or an offset. Only a file's is looked at.
-    let offset = is_file.then(|| unsafe { from.1.as_ref() }).flatten();
+    let offset = unsafe { if is_file { from.1.as_ref() } else { None } };
     let start = offset.map_or(Start::Current, |&offset| Start::At(offset));
     let moved = if is_file || from.1.is_null() {
         read::transfer(from.0, start, expected, real)

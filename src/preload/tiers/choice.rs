@@ -2,7 +2,7 @@
 //!
 //! | size | the segment takes |
 //! |---|---|
-//! | not set | cold files that fit whole into its free slots; under thrash, a share of the scattered reads |
+//! | not set | cold files that fit whole into its free slots; under thrash, nothing |
 //! | chosen | everything until it is full; then, under thrash, a share in proportion to its size |
 //! | either, and the page cache unused | everything |
 //!
@@ -25,8 +25,6 @@ use crate::runtime::symbols::is_single_threaded;
 
 /// With less than this beside a chosen size, the page cache is not worth using.
 const MIN_SECOND_TIER: u64 = (4 << 20) / PAGE as u64;
-/// A longer read is not scattered.
-const MAX_SCATTERED: u64 = 16 << 10;
 /// This much of a file's start tells whether it is cold.
 const ASKED_BYTES: u64 = 1 << 20;
 /// A smaller file is read from the page cache in less time than asking about it takes.
@@ -69,12 +67,7 @@ fn blocks_of(cache: &Cache, descriptor: &Descriptor) -> Blocks {
 #[inline]
 fn is_dealt(cache: &Cache, orders: Orders, descriptor: &Descriptor, byte: u64) -> bool {
     let geometry = cache.geometry();
-    let part = byte
-        >> if geometry.sizing == Sizing::Chosen {
-            20
-        } else {
-            14
-        };
+    let part = byte >> 20;
     let (segment, page_cache) = (geometry.size / PAGE as u64, orders.capacity);
     orders.mode == Mode::Steering
         && orders.is_full
@@ -158,28 +151,22 @@ impl Chooser {
             }
         };
         if descriptor.admission == Admission::Undecided {
-            let is_admitted = self.admits(host, cache, descriptor, is_known);
+            let is_admitted =
+                orders.mode != Mode::Steering && self.admits(host, cache, descriptor, is_known);
             descriptor.admission = if is_admitted {
                 Admission::Admitted
             } else {
                 Admission::Refused
             };
         }
-        if descriptor.admission == Admission::Admitted
+        let is_taken = descriptor.admission == Admission::Admitted
+            && orders.mode != Mode::Steering
             && bytes.start < descriptor.stamp.size
-            && (cache.room() > 0 || cache.has_empty_slots(1))
-        {
-            return Tier::Segment(Role::FirstTier);
-        }
-        let is_scattered = bytes.start != descriptor.last_end
-            && bytes.start != 0
-            && bytes.end - bytes.start <= MAX_SCATTERED;
-        match is_scattered
-            && !descriptor.is_writable
-            && is_dealt(cache, orders, descriptor, bytes.start)
-        {
-            true => Tier::Segment(Role::FirstTier),
-            false => Tier::Kernel,
+            && (cache.room() > 0 || cache.has_empty_slots(1));
+        if is_taken {
+            Tier::Segment(Role::FirstTier)
+        } else {
+            Tier::Kernel
         }
     }
 
@@ -202,6 +189,7 @@ impl Chooser {
             || !host.settings.direct
             || !is_single_threaded()
             || !fits(cache.room())
+            || !is_known && !cache.has_place_for_file()
         {
             return false;
         }

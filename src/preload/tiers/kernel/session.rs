@@ -24,6 +24,7 @@ const BUSY_LOOK: i64 = 10 * MILLISECOND;
 const IDLE_LOOK: i64 = 1000 * MILLISECOND;
 /// The most batches of victims at one visit, so that no read waits long.
 const MAX_ROUNDS: usize = 16;
+const MAX_GIVEN_BACK: u32 = 256;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(u8)]
@@ -202,6 +203,10 @@ impl Session {
             .is_none()
         {
             (self.standing, self.orders) = (Standing::Unused, Orders::default());
+        }
+        // Under thrash one policy should have all the memory, and the page cache serves a hit as fast.
+        if self.orders.mode == Mode::Steering && geometry.sizing == Sizing::Automatic {
+            locked.discharge(job, MAX_GIVEN_BACK);
         }
         drop(locked);
         for (class, pages) in Class::ALL.into_iter().zip(tally.classes) {
