@@ -6,22 +6,20 @@
 
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{Additions, FileDetector, Partitions, Placement};
-use crate::pcc::{Pcc, SecondOpinion};
+use crate::partitioned::{FileDetector, Partitions, Placement};
+use crate::published::{Published, SecondOpinion};
 use crate::sizing::Sizing;
 use crate::units::{Class, Reference};
 
 /// The part of the budget that the signature detector leaves for sequences.
 const SEQUENCES_PERCENT: usize = 18;
 
-pub(crate) type Hybrid<'a> = Pcc<'a, ByFile<'a>>;
+pub(crate) type Hybrid<'a> = Published<'a, ByFile<'a>>;
 
 pub(crate) struct ByFile<'a>(FileDetector<'a>);
 
 impl<'a> SecondOpinion<'a> for ByFile<'a> {
-    fn additions(_: &Sizing) -> Additions {
-        Additions::Ageing
-    }
+    const AGES: bool = true;
 
     fn queues(sizing: &Sizing) -> usize {
         FileDetector::queues(sizing, SEQUENCES_PERCENT)

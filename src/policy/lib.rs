@@ -5,10 +5,12 @@
 mod algorithm;
 #[cfg(feature = "baselines")]
 pub mod baselines;
+mod classifier;
 mod config;
 mod dear;
 mod directory;
 mod gain;
+mod guard;
 mod hybrid;
 mod list;
 mod lru;
@@ -17,6 +19,7 @@ mod memory;
 mod partitioned;
 mod pcc;
 mod policy;
+mod published;
 mod registry;
 mod reuse_horizon;
 mod samples;

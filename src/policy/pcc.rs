@@ -1,134 +1,75 @@
-//! `pcc`: classifies by call site, and allocates as UBM does.
-//!
-//! Gniady, Butt and Hu, "Program-Counter-Based Pattern Classification in Buffer Caching", OSDI 2004.
+//! `pcc`: classifies by call site, and allocates as published or with the guard.
 
 use crate::algorithm::Algorithm;
-use crate::math::BlockKey;
-use crate::memory::{Carver, Checked};
-use crate::partitioned::{Additions, Partitions, Placement, Record, SignatureDetector};
+use crate::guard::Guarded;
+use crate::memory::{Carver, Checked, Damaged};
+use crate::published::Published;
 use crate::sizing::Sizing;
 use crate::units::{Class, Learned, Reference, Signature, SignatureInfo, Slot};
 
-/// A detector that is asked after the signature's, and has the last word.
-pub(crate) trait SecondOpinion<'a>: Sized {
-    fn additions(sizing: &Sizing) -> Additions;
-    /// How many queues it needs besides the signatures'.
-    fn queues(sizing: &Sizing) -> usize;
-    fn bytes(sizing: &Sizing) -> usize;
-    fn open(sizing: &Sizing, tables: &mut Carver<'a>, first_queue: usize) -> Checked<Self>;
-    fn revise(
-        &mut self,
-        reference: &Reference,
-        key: BlockKey,
-        verdict: (Class, Placement),
-        partitions: &mut Partitions,
-    ) -> Checked<(Class, Placement)>;
+pub(crate) enum Pcc<'a> {
+    Guarded(Guarded<'a>),
+    Published(Published<'a>),
 }
 
-/// `pcc` itself asks nobody else.
-impl SecondOpinion<'_> for () {
-    fn additions(sizing: &Sizing) -> Additions {
-        match sizing.params.guard {
-            0 => Additions::None,
-            _ => Additions::Guard,
+macro_rules! either {
+    ($pcc:expr, $policy:ident => $call:expr) => {
+        match $pcc {
+            Pcc::Guarded($policy) => $call,
+            Pcc::Published($policy) => $call,
         }
-    }
-
-    fn queues(_: &Sizing) -> usize {
-        0
-    }
-
-    fn bytes(_: &Sizing) -> usize {
-        0
-    }
-
-    fn open(_: &Sizing, _: &mut Carver, _: usize) -> Checked<()> {
-        Ok(())
-    }
-
-    #[inline]
-    fn revise(
-        &mut self,
-        _: &Reference,
-        _: BlockKey,
-        verdict: (Class, Placement),
-        _: &mut Partitions,
-    ) -> Checked<(Class, Placement)> {
-        Ok(verdict)
-    }
+    };
 }
 
-pub(crate) struct Pcc<'a, S = ()> {
-    by_signature: SignatureDetector<'a>,
-    second_opinion: S,
-    partitions: Partitions<'a>,
-}
-
-impl<'a, S: SecondOpinion<'a>> Algorithm<'a> for Pcc<'a, S> {
-    type Record = Record;
+impl<'a> Algorithm<'a> for Pcc<'a> {
+    /// The guard's records have the same size.
+    type Record = <Published<'a> as Algorithm<'a>>::Record;
     const USES_SIGNATURES: bool = true;
 
     fn table_bytes(sizing: &Sizing) -> usize {
-        let queues = SignatureDetector::queues(sizing) + S::queues(sizing);
-        SignatureDetector::bytes(sizing) + S::bytes(sizing) + Partitions::bytes(sizing, queues)
+        match sizing.params.guard {
+            0 => <Published>::table_bytes(sizing),
+            _ => Guarded::table_bytes(sizing),
+        }
     }
 
     #[inline]
-    fn open(sizing: &Sizing, mut tables: Carver<'a>, records: &'a mut [Record]) -> Checked<Self> {
-        let (signatures, additions) = (SignatureDetector::queues(sizing), S::additions(sizing));
-        let queues = signatures + S::queues(sizing);
-        Ok(Pcc {
-            by_signature: SignatureDetector::open(
-                sizing,
-                &mut tables,
-                additions == Additions::Guard,
-            )?,
-            second_opinion: S::open(sizing, &mut tables, signatures)?,
-            partitions: Partitions::open(sizing, &mut tables, records, queues, additions)?,
-        })
+    fn open(sizing: &Sizing, tables: Carver<'a>, records: &'a mut [Self::Record]) -> Checked<Self> {
+        if sizing.params.guard == 0 {
+            return Published::open(sizing, tables, records).map(Pcc::Published);
+        }
+        let records = bytemuck::try_cast_slice_mut(records)
+            .map_err(|_| Damaged("the records are misaligned"))?;
+        Guarded::open(sizing, tables, records).map(Pcc::Guarded)
     }
 
+    #[inline]
     fn reference(&mut self, slot: Slot, reference: &Reference) -> Checked<Class> {
-        let key = BlockKey::of(reference.file, reference.block);
-        let partitions = &mut self.partitions;
-        let found = partitions.begin(slot, reference.process)?;
-        let verdict = self
-            .by_signature
-            .classify(reference.signature, key, &found, partitions)?;
-        let (class, placement) = self
-            .second_opinion
-            .revise(reference, key, verdict, partitions)?;
-        partitions.place(slot, key, placement)?;
-        Ok(class)
+        either!(self, policy => policy.reference(slot, reference))
     }
 
+    #[inline]
     fn evict(&mut self) -> Checked<Option<Slot>> {
-        let Some((slot, record)) = self.partitions.evict()? else {
-            return Ok(None);
-        };
-        self.by_signature.note_departure(&record)?;
-        Ok(Some(slot))
+        either!(self, policy => policy.evict())
     }
 
     fn remove(&mut self, slot: Slot) -> Checked<()> {
-        let released = self.partitions.release(slot)?;
-        released.map_or(Ok(()), |record| self.by_signature.note_departure(&record))
+        either!(self, policy => policy.remove(slot))
     }
 
     fn validate(&self) -> Checked<u32> {
-        self.partitions.validate()
+        either!(self, policy => policy.validate())
     }
 
     fn partition_sizes(&self) -> [u32; 3] {
-        self.partitions.sizes()
+        either!(self, policy => policy.partition_sizes())
     }
 
     fn signatures(&self, each: &mut dyn FnMut(SignatureInfo)) {
-        self.by_signature.signatures(each);
+        either!(self, policy => policy.signatures(each))
     }
 
     fn teach(&mut self, signature: Signature, learned: &Learned) -> Checked<()> {
-        self.by_signature
-            .teach(signature, learned, &mut self.partitions)
+        either!(self, policy => policy.teach(signature, learned))
     }
 }

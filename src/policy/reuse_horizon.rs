@@ -7,6 +7,9 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::math::Tick;
 
+/// Past this many times the horizon, a block is left behind whatever its process is doing.
+pub(crate) const LAST_CHANCE: u32 = 32;
+
 /// A maximum of the reuse times seen, which halves for every quarter of the cache's size in
 /// references.
 #[repr(C)]

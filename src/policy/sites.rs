@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::directory::{Directory, Entry};
 use crate::math::{Tick, average};
-use crate::memory::{At, Carver, Checked};
+use crate::memory::{At, Carver, Checked, ensure};
 use crate::units::{Class, Learned, Signature, SignatureInfo};
 
 /// The unit of `Site::early_share`.
@@ -47,7 +47,7 @@ pub(crate) struct Site {
     /// The share of recent reuses that came long before the period was up.
     early_share: u32,
     /// A fading maximum of the reuse times.
-    pub longest: u32,
+    longest: u32,
 }
 
 impl Site {
@@ -66,6 +66,29 @@ impl Site {
     /// Whether some of its blocks come back so soon that MRU would lose hits that LRU gets.
     pub fn is_mixed(&self) -> bool {
         self.early_share > MIXED_SHARE
+    }
+
+    /// Whether enough of its blocks have come back, and evenly enough, to trust [`Self::overdue`].
+    pub fn has_steady_loop(&self) -> bool {
+        self.loop_count > self.seq_count / 4 && !self.is_mixed()
+    }
+
+    /// The age past which a block has missed its turn; zero if unknown.
+    pub fn overdue(&self) -> u32 {
+        self.longest.saturating_add(self.longest / 2)
+    }
+
+    /// How long it may go quiet between two passes. One freak pause must not keep an ended job's
+    /// blocks for as long again.
+    pub fn longest_pause(&self) -> u32 {
+        self.overdue().min(self.period.saturating_mul(2))
+    }
+
+    /// The period, stretched by the share of blocks that are held for nothing.
+    pub fn wait_for_hit(&self) -> u64 {
+        let wasted =
+            u64::from(self.period) * u64::from(self.seq_count) / u64::from(self.loop_count.max(1));
+        (u64::from(self.period) + wasted).min(u32::MAX.into())
     }
 
     #[inline]
@@ -102,9 +125,7 @@ impl Site {
         self.longest = time.max(self.longest - self.longest / LONGEST_SAMPLES);
         // A loop's period is at least its length, which Seq counts, along with any lost samples.
         let length = match self.loop_count > self.seq_count {
-            true => self
-                .seq_count
-                .min(self.longest.saturating_add(self.longest / 2)),
+            true => self.seq_count.min(self.overdue()),
             false => self.seq_count,
         };
         let is_within_lrus_reach = time / 2 < rules.slots;
@@ -166,6 +187,11 @@ impl<'a> Sites<'a> {
     }
 
     #[inline]
+    pub fn get(&self, index: u32) -> Checked<&Site> {
+        self.sites.at(index)
+    }
+
+    #[inline]
     pub fn get_mut(&mut self, index: u32) -> Checked<&mut Site> {
         self.sites.at_mut(index)
     }
@@ -199,8 +225,12 @@ impl<'a> Sites<'a> {
         sizes
     }
 
-    pub fn resident(&self) -> u64 {
-        self.sites.iter().map(|site| u64::from(site.resident)).sum()
+    pub fn validate(&self, tracked: u32) -> Checked<()> {
+        let resident: u64 = self.sites.iter().map(|site| u64::from(site.resident)).sum();
+        ensure(
+            resident == tracked.into(),
+            "the signatures' blocks do not add up",
+        )
     }
 
     pub fn describe(&self, each: &mut dyn FnMut(SignatureInfo)) {

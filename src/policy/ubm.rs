@@ -6,7 +6,7 @@
 use crate::algorithm::Algorithm;
 use crate::math::BlockKey;
 use crate::memory::{Carver, Checked};
-use crate::partitioned::{Additions, FileDetector, Partitions, Placement, Record};
+use crate::partitioned::{FileDetector, Partitions, Placement, Record};
 use crate::sizing::Sizing;
 use crate::units::{Class, Reference, Slot};
 
@@ -41,7 +41,7 @@ impl<'a> Algorithm<'a> for Ubm<'a> {
                 &mut tables,
                 records,
                 1 + sequences(sizing),
-                Additions::Ageing,
+                true,
             )?,
         })
     }

@@ -291,10 +291,7 @@ impl<'a> Algorithm<'a> for Gain<'a> {
             tracked == self.header.tracked as usize,
             "the count of tracked blocks is wrong",
         )?;
-        ensure(
-            tracked as u64 == self.sites.resident(),
-            "the signatures' blocks do not add up",
-        )?;
+        self.sites.validate(self.header.tracked)?;
         Ok(self.header.tracked)
     }
 

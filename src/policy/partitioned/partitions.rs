@@ -14,26 +14,9 @@ use super::record::{IN_OTHER, Record, SAMPLED, TRACKED};
 use crate::list::{Links, List};
 use crate::math::{BlockKey, Tick, mix, scale};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};
-use crate::reuse_horizon::ReuseHorizon;
+use crate::reuse_horizon::{LAST_CHANCE, ReuseHorizon};
 use crate::sizing::Sizing;
 use crate::units::{ProcessId, Slot};
-
-/// With the guard, new signatures may hold one part in this many of the cache on trust.
-pub(super) const PROBATION_PARTS: u32 = 32;
-/// With the guard, a sequential block is priced as a loop of this many times the reuse horizon.
-const FIRST_PASS_PERIODS: f32 = 16.0;
-/// Past this many times the reuse horizon, a block is stale whatever its process is doing.
-const LAST_CHANCE: u32 = 32;
-
-/// What is added to the papers' allocation.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Additions {
-    None,
-    /// Stale blocks go first.
-    Ageing,
-    /// Also, a block that leaves the other partition moves on to its queue.
-    Guard,
-}
 
 /// Where a detector wants a block.
 #[derive(Clone, Copy)]
@@ -63,8 +46,8 @@ pub(crate) struct Partitions<'a> {
     ghosts: Ghosts<'a>,
     records: &'a mut [Record],
     slots: u32,
+    /// Stale blocks go first, which is not in the papers.
     ages: bool,
-    guarded: bool,
 }
 
 impl<'a> Partitions<'a> {
@@ -80,7 +63,7 @@ impl<'a> Partitions<'a> {
         tables: &mut Carver<'a>,
         records: &'a mut [Record],
         queues: usize,
-        additions: Additions,
+        ages: bool,
     ) -> Checked<Self> {
         Ok(Partitions {
             header: tables.one()?,
@@ -88,8 +71,7 @@ impl<'a> Partitions<'a> {
             ghosts: Ghosts::open(sizing, tables)?,
             records,
             slots: sizing.slots,
-            ages: additions != Additions::None,
-            guarded: additions == Additions::Guard,
+            ages,
         })
     }
 
@@ -184,57 +166,20 @@ impl<'a> Partitions<'a> {
         Ok(Some((slot, record)))
     }
 
-    fn find_least_gainful(&mut self) -> Checked<Option<u32>> {
-        // Two moves for each eviction let the other partition shrink while every miss enters it.
-        for _ in 0..2 {
-            let oldest_other = self.header.other.oldest();
-            let Some(queue) = self.queues.least_gainful()? else {
-                match oldest_other {
-                    Some(oldest) if self.guarded && self.queue_of(oldest)?.outlook.period != 0 => {
-                        self.move_to_queue(oldest)?;
-                        continue;
-                    }
-                    _ => return Ok(oldest_other),
-                }
-            };
-            match oldest_other {
-                Some(oldest) if self.other_gains_less_than(queue, oldest)? => {
-                    if !self.guarded {
-                        return Ok(Some(oldest));
-                    }
-                    self.move_to_queue(oldest)?;
-                }
-                _ => break,
-            }
-        }
-        Ok(self
-            .queues
-            .least_gainful()?
-            .and_then(|queue| queue.blocks.newest()))
-    }
-
-    fn other_gains_less_than(&self, queue: &Queue, oldest_other: u32) -> Checked<bool> {
-        let held = self.header.other.len();
-        let period = match (queue.outlook.period, self.guarded) {
-            (0, false) => return Ok(false),
-            // What looks sequential may be the first pass of a loop longer than all seen so far.
-            (0, true) => self.horizon() as f32 * FIRST_PASS_PERIODS,
-            (period, _) => period as f32,
+    fn find_least_gainful(&self) -> Checked<Option<u32>> {
+        let other = &self.header.other;
+        let Some(queue) = self.queues.least_gainful()? else {
+            return Ok(other.oldest());
         };
-        // A small job's blocks get time to show their worth, even in a cache full of loops.
-        let is_on_probation = self.guarded
-            && held <= self.slots / PROBATION_PARTS
-            && self.age_of(oldest_other)? < self.slots / 8;
-        Ok(!is_on_probation && self.ghosts.marginal_gain(held) * period < 1.0)
-    }
-
-    fn move_to_queue(&mut self, slot: u32) -> Checked<()> {
-        self.header.other.unlink(self.records, slot)?;
-        let record = self.records.at_mut(slot)?;
-        record.state &= !IN_OTHER;
-        let (key, queue) = (record.key, record.queue);
-        self.ghosts.note_departure(key)?;
-        self.queues.push(queue.into(), self.records, slot)
+        let period = queue.outlook.period;
+        let other_gains_less = period != 0
+            && other.len() > 0
+            && self.ghosts.marginal_gain(other.len()) * (period as f32) < 1.0;
+        Ok(if other_gains_less {
+            other.oldest()
+        } else {
+            queue.blocks.newest()
+        })
     }
 
     /// Checks the oldest block in the list of one slot, and stays with a list while that pays.
@@ -277,14 +222,6 @@ impl<'a> Partitions<'a> {
             return Ok(age > limit && (outlook.overdue != 0 || age / LAST_CHANCE > limit));
         }
         Ok(queue.last_process != self.header.process || age / LAST_CHANCE > limit)
-    }
-
-    fn queue_of(&self, slot: u32) -> Checked<&Queue> {
-        self.queues.get(self.records.at(slot)?.queue.into())
-    }
-
-    fn age_of(&self, slot: u32) -> Checked<u32> {
-        Ok(self.header.now.since(self.records.at(slot)?.last_used))
     }
 
     fn horizon(&self) -> u32 {

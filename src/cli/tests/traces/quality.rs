@@ -71,7 +71,7 @@ fn pcc_and_gain_come_close_to_opt_on_the_signed_traces() {
         return;
     };
     let ratios = ratios(&folder.join("signed"), ".csv.zst", 9);
-    assert_mean_to_opt(&ratios, "pcc", 1.15);
+    assert_mean_to_opt(&ratios, "pcc", 1.075);
     assert_mean_to_opt(&ratios, "gain", 1.06);
     assert_never_far_behind_lru(&ratios);
 }

@@ -30,6 +30,12 @@ fn random_blocks(seed: u64, among: u64) -> impl Iterator<Item = u64> {
     (0..20 * SLOTS).map(move |_| random.u64(..among))
 }
 
+fn drifting_blocks() -> impl Iterator<Item = u64> {
+    random_blocks(3, SLOTS / 4)
+        .zip(0..)
+        .map(|(block, step)| block + step / 8)
+}
+
 /// Checks every case before failing, since a change to a policy moves them all.
 fn assert_all(failures: impl IntoIterator<Item = Option<String>>) {
     let failures: Vec<String> = failures.into_iter().flatten().collect();
@@ -56,7 +62,7 @@ fn a_loop_of_twice_the_cache_keeps_its_first_pass_also_under_read_ahead() {
 #[test]
 fn a_loop_loses_at_most_one_pass_to_the_job_that_came_before() {
     type Job = fn(&mut VecCache, Reader) -> u64;
-    let earlier_jobs: [(&str, Job); 4] = [
+    let earlier_jobs: [(&str, Job); 5] = [
         ("a large loop", |cache, job| {
             eight_queries(cache, job) as u64
         }),
@@ -64,6 +70,9 @@ fn a_loop_loses_at_most_one_pass_to_the_job_that_came_before() {
             job.read_all(cache, (0..20).flat_map(|_| 0..SLOTS))
         }),
         ("a scan", |cache, job| job.read_all(cache, 0..4 * SLOTS)),
+        ("a drifting working set", |cache, job| {
+            job.read_all(cache, drifting_blocks())
+        }),
         ("random reads", |cache, job| {
             job.read_all(cache, random_blocks(1, 2 * SLOTS))
         }),
@@ -184,10 +193,7 @@ fn the_guard_saves_one_call_site_whose_working_set_drifts() {
             params,
             ..config(kind, SLOTS as u32)
         });
-        let drifting = random_blocks(3, SLOTS / 4)
-            .zip(0..)
-            .map(|(block, step)| block + step / 8);
-        20 * SLOTS - Reader::numbered(1).read_all(cache, drifting)
+        20 * SLOTS - Reader::numbered(1).read_all(cache, drifting_blocks())
     };
     let lru = misses(Kind::Lru, 1);
     assert!(misses(Kind::Pcc, 0) > 3 * lru);
