@@ -28,8 +28,16 @@ impl Tick {
     }
 }
 
+/// A real system call. The vDSO would read the time stamp counter, which a program can forbid itself.
+#[allow(unsafe_code)]
 pub fn monotonic_ns() -> i64 {
-    read_clock(ClockId::Monotonic)
+    let mut time = [0i64; 2];
+    let (clock, place) = (libc::CLOCK_MONOTONIC as usize, &raw mut time as usize);
+    // SAFETY: the kernel writes two words.
+    match unsafe { crate::calls::syscall(libc::SYS_clock_gettime, [clock, place, 0, 0, 0, 0]) } {
+        Ok(_) => nanoseconds(time[0], time[1]),
+        Err(_) => Tick::now().0,
+    }
 }
 
 /// The clock that file times are taken from.

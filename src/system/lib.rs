@@ -10,6 +10,7 @@ pub mod locks;
 pub mod memory;
 pub mod page_cache;
 pub mod ring;
+pub mod seccomp;
 pub mod text;
 pub mod usage;
 

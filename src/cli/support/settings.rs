@@ -10,14 +10,22 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
 use pcc_settings::{ReportTo, SETTINGS, Setting, Settings, words};
+use pcc_system::seccomp::Trial;
 
 use crate::support::Usage;
 use crate::support::output::{self, escape};
 
 /// The file that `PCC_REPORT=stdout` stands for.
 pub const STDOUT: &[u8] = b"/dev/stdout";
-/// Starts of the variables that the build and the benchmarks read.
-const NOT_SETTINGS: [&str; 4] = ["PCC_BENCH_", "PCC_EMBED", "PCC_LAYOUT", "PCC_REWRITE_DOCS"];
+/// Starts of the variables that the build, the tests and the benchmarks read, or `pcc run` sets.
+const NOT_SETTINGS: [&str; 6] = [
+    Trial::VARIABLE,
+    "PCC_GUEST_",
+    "PCC_BENCH_",
+    "PCC_EMBED",
+    "PCC_LAYOUT",
+    "PCC_REWRITE_DOCS",
+];
 
 /// For a command that looks at a cache: which one.
 pub type CacheFlags = Flags<0>;

@@ -5,6 +5,13 @@
 #[path = "../observe/signature/mod.rs"]
 mod signature;
 
+#[allow(dead_code, unused_imports)]
+#[path = "../runtime"]
+mod runtime {
+    pub mod checkers;
+    pub mod symbols;
+}
+
 use std::alloc::{Layout, alloc_zeroed};
 use std::hint::black_box;
 use std::time::Instant;

@@ -9,13 +9,12 @@ use pcc_settings::{ReportFormat, ReportTo, Settings};
 use pcc_system::calls::{Cause, Fd};
 use pcc_system::text::{PathText, Plain, Text};
 use rustix::fs::OFlags;
-use rustix::io::Errno;
 
 use super::state::Thread;
 use crate::observe::report::Report;
 use crate::runtime::process::{Process, attachment};
 use crate::runtime::thread::ThreadState;
-use crate::runtime::{config, stderr};
+use crate::runtime::{config, sandbox, stderr};
 
 /// A destructor that runs after ours may read, and may call `_exit`.
 static HAS_EXITED: AtomicBool = AtomicBool::new(false);
@@ -102,8 +101,9 @@ fn deliver(settings: &Settings, process: &Process, counters: &Counters) {
                 OFlags::WRONLY | OFlags::APPEND | OFlags::CREATE | OFlags::NONBLOCK,
             ) {
                 Ok(file) => _ = stderr::write_quietly(file, text.bytes()),
-                // A child has outlived `pcc run`, which took its folder away.
-                Err(Errno::NOENT) if glob::matches_any(b"pcc-run-*", pattern) => {}
+                // A child has outlived `pcc run`, or is shut out of its folder.
+                Err(_) if glob::matches_any(b"pcc-run-*", pattern) => {}
+                Err(error) if sandbox::explains(error) => {}
                 Err(error) => stderr::warn(format_args!(
                     "cannot write the report to {}: {}",
                     Plain(path.bytes()),

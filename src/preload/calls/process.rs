@@ -6,7 +6,7 @@ use super::exit;
 use super::state::{Thread, with_state};
 use crate::runtime::process::{Host, Process};
 use crate::runtime::thread::ThreadState;
-use crate::runtime::{config, sandbox};
+use crate::runtime::{children, config, sandbox};
 
 fn host() -> Option<Host> {
     Host::new(&Thread::current()?.stack)
@@ -51,11 +51,19 @@ pub fn before_filter(filter: Option<&[sock_filter]>) {
     }
     let Some(filter) = filter.filter(|filter| sandbox::is_bearable(filter)) else {
         exit::before_losing_control();
+        children::withdraw();
         return config::switch_off();
     };
     with_state(|host, state| state.wind_up(*host));
     if let Some(host) = host() {
-        host.stack
-            .run(|| sandbox::prepare_for(host.settings, filter));
+        host.stack.run(|| sandbox::prepare_for(filter));
+    }
+}
+
+/// Called before the program puts files out of its own reach, which may be the library's too.
+pub fn before_landlock() {
+    if config::active().is_some() {
+        sandbox::note_confinement();
+        children::withdraw();
     }
 }

@@ -6,6 +6,11 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::runtime::process::Process;
+use crate::runtime::{symbols, thread};
 
 /// What a function returns when it is missing from this libc.
 trait Failure {
@@ -26,12 +31,6 @@ failures!(c_int = -1, isize = -1, i64 = -1, () = (), *mut c_void = libc::MAP_FAI
 macro_rules! hooks {
     ($(fn [$($name:ident),+] $arguments:tt -> $result:ty = |$real:ident| $body:expr;)*) => {
         $($(hooks!(@one $name $arguments $result, $real, $body);)+)*
-
-        pub(super) fn resolve() {
-            for next in [$($(&$name::NEXT),+),*] {
-                next.resolve();
-            }
-        }
     };
     (@one $name:ident ($($argument:ident: $kind:ty),*) $result:ty, $real:ident, $body:expr) => {
         #[allow(non_snake_case)]
@@ -58,9 +57,12 @@ macro_rules! hooks {
 
 mod change;
 mod descriptors;
+mod exec;
+mod modules;
 mod process;
 mod read;
 mod stdio;
+mod trampoline;
 mod transfer;
 
 /// # Safety
@@ -79,28 +81,19 @@ fn start() {
     start_up();
 }
 
+static HAS_STARTED: AtomicBool = AtomicBool::new(false);
+
+fn has_started() -> bool {
+    HAS_STARTED.load(Relaxed)
+}
+
 fn start_up() {
-    // `dlsym` takes the loader's lock and clears `dlerror`, so it must not wait for a hook's first call.
-    for resolve in [
-        change::resolve,
-        descriptors::resolve,
-        process::resolve,
-        read::resolve,
-        stdio::resolve,
-        transfer::resolve,
-    ] {
-        resolve();
-    }
-    if crate::runtime::config::active().is_some()
-        && crate::runtime::process::Process::get().is_some()
-    {
-        crate::runtime::symbols::SINGLE_THREADED.resolve();
-        // rustix calls `dlsym` too, when it first reads the clock.
-        pcc_system::clock::Tick::now();
+    HAS_STARTED.store(true, Relaxed);
+    if let Some(process) = Process::get() {
         // The count outlasts `exec`, and the last program has reported its part.
-        crate::runtime::process::Process::get()
-            .map(|process| process.take_disk_bytes(Default::default(), true));
-        crate::runtime::thread::watch_thread_exits::<crate::calls::state::State>();
+        process.take_disk_bytes(Default::default(), true);
+        symbols::find_thread_functions();
+        thread::watch_thread_exits::<crate::calls::state::State>();
         process::watch();
         stdio::cover();
     }
@@ -110,9 +103,3 @@ fn start_up() {
 #[used]
 #[unsafe(link_section = ".fini_array")]
 static FINISH: extern "C" fn() = process::finish;
-
-/// AddressSanitizer refuses to start unless it is the first library, though it works as the second.
-#[cfg_attr(not(test), unsafe(no_mangle))]
-extern "C" fn __asan_default_options() -> *const c_char {
-    c"verify_asan_link_order=0".as_ptr()
-}

@@ -5,13 +5,9 @@ use std::ffi::{c_int, c_long, c_uint, c_ulong, c_void};
 use libc::{sock_fprog, uid_t};
 
 use super::descriptors::{closing, closing_range, replacing};
+use super::trampoline::{or_missing, trampoline};
 use crate::calls::{exit, process};
-use crate::observe::signature;
-use crate::runtime::symbols::{Symbol, set_errno};
-
-unsafe extern "C" {
-    fn at_quick_exit(handler: extern "C" fn()) -> c_int;
-}
+use crate::runtime::symbols::Symbol;
 
 pub(super) extern "C" fn finish() {
     exit::at_exit();
@@ -21,16 +17,19 @@ extern "C" fn in_child() {
     process::in_child();
 }
 
+/// `pthread_atfork` and `at_quick_exit` are linked into each program, and call these.
 pub(super) fn watch() {
-    // SAFETY: the library is never unloaded.
-    unsafe {
-        libc::pthread_atfork(None, None, Some(in_child));
-        at_quick_exit(finish);
-    }
-    EXECS
-        .iter()
-        .chain([&&SYSCALL])
-        .for_each(|next| _ = next.resolve());
+    static AT_FORK: Symbol = Symbol::of_libc("__register_atfork\0");
+    static AT_QUICK_EXIT: Symbol = Symbol::of_libc("__cxa_at_quick_exit\0");
+    type Register = extern "C" fn(usize, usize, usize, usize) -> c_int;
+    let [in_child, finish] = [in_child, finish].map(|handler| handler as usize);
+    // SAFETY: the first takes three handlers and a module, the second one handler and a module.
+    // No module is named, since the library is never unloaded.
+    let [at_fork, at_quick_exit] = [&AT_FORK, &AT_QUICK_EXIT].map(|symbol| unsafe {
+        std::mem::transmute::<*const c_void, Register>(or_missing(symbol))
+    });
+    at_fork(0, 0, in_child, 0);
+    at_quick_exit(finish, 0, 0, 0);
 }
 
 fn user_changed<T>(result: T) -> T {
@@ -88,72 +87,7 @@ hooks! {
         before_prctl(option, second, third);
         real()
     };
-
-    fn [dlclose](handle: *mut c_void) -> c_int = |real| {
-        signature::modules_changed();
-        let result = real();
-        signature::modules_changed();
-        result
-    };
 }
-
-/// Defines a function that asks `$choose`, given the first argument, where to go, and jumps there
-/// with the arguments and the stack as they were. That suits any signature, and calls like `clone`
-/// that return on another stack.
-macro_rules! trampoline {
-    ($name:ident, $choose:path) => {
-        #[cfg_attr(not(test), unsafe(no_mangle))]
-        #[unsafe(naked)]
-        unsafe extern "C" fn $name() {
-            std::arch::naked_asm!(
-                ".cfi_startproc",
-                ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax",
-                "push \\register",
-                ".cfi_adjust_cfa_offset 8",
-                ".endr",
-                "call {choose}",
-                "mov r11, rax",
-                ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi",
-                "pop \\register",
-                ".cfi_adjust_cfa_offset -8",
-                ".endr",
-                "jmp r11",
-                ".cfi_endproc",
-                choose = sym $choose,
-            )
-        }
-    };
-}
-
-fn or_missing(next: &Symbol) -> *const c_void {
-    extern "C" fn missing() -> isize {
-        set_errno(libc::ENOSYS)
-    }
-    Some(next.resolve().cast_const())
-        .filter(|next| !next.is_null())
-        .unwrap_or(missing as *const c_void)
-}
-
-macro_rules! execs {
-    ($($name:ident),*) => {
-        $(
-            mod $name {
-                pub static NEXT: super::Symbol = super::Symbol::next(concat!(stringify!($name), "\0"));
-
-                pub extern "C" fn choose() -> *const std::ffi::c_void {
-                    crate::calls::exit::before_losing_control();
-                    super::or_missing(&NEXT)
-                }
-            }
-            trampoline!($name, $name::choose);
-        )*
-        static EXECS: &[&Symbol] = &[$(&$name::NEXT),*];
-    };
-}
-
-execs!(
-    execve, execv, execvp, execvpe, execl, execle, execlp, fexecve, execveat
-);
 
 static SYSCALL: Symbol = Symbol::next("syscall\0");
 trampoline!(syscall, choose_syscall);
@@ -166,6 +100,7 @@ extern "C" fn choose_syscall(number: c_long) -> *const c_void {
         | libc::SYS_dup3
         | libc::SYS_seccomp
         | libc::SYS_prctl
+        | libc::SYS_landlock_restrict_self
         | libc::SYS_exit_group => watched_syscall as *const c_void,
         libc::SYS_setuid | libc::SYS_setreuid | libc::SYS_setresuid => {
             watched_syscall as *const c_void
@@ -202,6 +137,7 @@ extern "C" fn watched_syscall(
             before_filter(false, c)
         }
         libc::SYS_seccomp => {}
+        libc::SYS_landlock_restrict_self => process::before_landlock(),
         _ => return user_changed(real()),
     }
     real()

@@ -7,8 +7,10 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
 use pcc_settings::{Coherence, MAX_VALUE, ReportTo, SETTINGS, Settings};
 use pcc_system::calls::syscall;
+use pcc_system::seccomp::Trial;
 
-use super::stderr;
+use super::symbols::loaded::is_glibc;
+use super::{checkers, stderr};
 
 const UNREAD: u8 = 0;
 const OFF: u8 = 1;
@@ -51,6 +53,14 @@ pub fn program() -> &'static [u8] {
 
 static mut PROGRAM: [u8; 256] = [0; 256];
 
+/// What `pcc run` has found out about the seccomp filters.
+pub fn trial() -> Option<Trial> {
+    // SAFETY: `load` wrote it before the state became `ON`.
+    unsafe { TRIAL }
+}
+
+static mut TRIAL: Option<Trial> = None;
+
 struct Store(&'static mut [u8]);
 
 impl Store {
@@ -86,6 +96,7 @@ impl Store {
 }
 
 #[cold]
+#[inline(never)]
 fn load() -> bool {
     // SAFETY: libc sets these before any constructor runs, and until then they are null.
     let (mut entry, name) = unsafe { (environ, program_invocation_short_name) };
@@ -95,6 +106,10 @@ fn load() -> bool {
             .compare_exchange(UNREAD, OFF, AcqRel, Acquire)
             .is_err()
     {
+        return false;
+    }
+    // Under another libc the hooks only pass calls on.
+    if !is_glibc() || checkers::has_race_detector() {
         return false;
     }
     // SAFETY: only the winner of the exchange above gets here.
@@ -110,27 +125,33 @@ fn load() -> bool {
         // SAFETY: as above.
         let text = unsafe { CStr::from_ptr(text) }.to_bytes();
         if text.starts_with(b"PCC_") {
+            let value_of = |name: &str| text.strip_prefix(name.as_bytes())?.strip_prefix(b"=");
+            if let Some(trial) = value_of(Trial::VARIABLE) {
+                // SAFETY: nobody reads it before the state is `ON`.
+                unsafe { TRIAL = Trial::parse(trial) };
+            }
             for (setting, value) in SETTINGS
                 .iter()
                 .zip(&mut values)
                 .filter(|(_, value)| value.is_none())
             {
-                *value = text
-                    .strip_prefix(setting.variable.as_bytes())
-                    .and_then(|rest| rest.strip_prefix(b"="));
+                *value = value_of(setting.variable);
             }
         }
         entry = entry.wrapping_add(1);
     }
     let mut values = values.into_iter();
-    stderr::remember();
     let parsed = Settings::parse(|_| {
         values
             .next()?
             .map(|value| store.keep(0, value).unwrap_or(value))
     });
+    // A sandbox that kills for any call of ours can count on this.
+    if parsed.as_ref().is_ok_and(|settings| settings.disable) {
+        return false;
+    }
+    stderr::remember();
     let mut settings = match parsed {
-        Ok(settings) if settings.disable => return false,
         Ok(settings) => settings,
         Err(bad) => {
             stderr::warn(format_args!("{bad}; running uncached"));

@@ -4,6 +4,8 @@
 
 pub mod allocator;
 pub mod buffers;
+pub mod checkers;
+pub mod children;
 pub mod config;
 pub mod own_stack;
 pub mod process;

@@ -92,6 +92,7 @@ const STACK_BYTES: usize = 128 << 10;
 pub struct OwnStack {
     stack: UnsafeCell<[u8; STACK_BYTES]>,
     occupied: Cell<bool>,
+    is_announced: Cell<bool>,
 }
 
 impl OwnStack {
@@ -119,6 +120,10 @@ impl OwnStack {
         if self.occupied.replace(true) {
             once();
             return result;
+        }
+        if !self.is_announced.replace(true) {
+            let bottom = self.stack.get() as usize;
+            super::checkers::announce_stack(bottom, bottom + STACK_BYTES);
         }
         // SAFETY: the stack is this thread's and unoccupied, and its top is aligned. `enter` keeps
         // r12, as the calling convention demands, and cannot unwind. errno's address is always valid.

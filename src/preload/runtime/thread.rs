@@ -10,7 +10,7 @@ use pcc_system::calls::syscall;
 
 use super::own_stack::OwnStack;
 use super::process::Host;
-use super::{allocator, config};
+use super::{allocator, config, symbols};
 
 // `thread_local!` in a shared library goes through `__tls_get_addr`, which may call `malloc`.
 std::arch::global_asm!(
@@ -93,9 +93,8 @@ pub fn watch_thread_exits<S: ThreadState>() {
         unsafe { own_pointer::<S>().write(ptr::null()) };
         thread.is_taken.store(false, Release);
     }
-    let mut key = 0;
-    // SAFETY: `key` is valid for writing. Keys from 32 on would make `pthread_setspecific` allocate.
-    if unsafe { libc::pthread_key_create(&mut key, Some(on_exit::<S>)) } == 0 && key < 32 {
+    // Keys from 32 on would make `pthread_setspecific` allocate.
+    if let Some(key @ ..32) = symbols::create_key(on_exit::<S>) {
         KEY.store(key + 1, Release);
     }
 }
@@ -145,7 +144,7 @@ impl<S: ThreadState> Thread<S> {
         unsafe {
             own_pointer().write_volatile(thread);
             if let Some(key) = KEY.load(Acquire).checked_sub(1) {
-                libc::pthread_setspecific(key, ptr::from_ref(thread).cast());
+                symbols::set_key(key, ptr::from_ref(thread).cast());
             }
         }
         Some(thread)

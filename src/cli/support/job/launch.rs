@@ -11,10 +11,12 @@ use libc::c_int;
 use pcc_cache::Cache;
 use pcc_cache::segment::{self, Refusal};
 use pcc_settings::{Scope, Settings};
+use pcc_system::seccomp::Trial;
 use rustix::fs::Access;
 use rustix::process::{self, DumpableBehavior};
 
 use super::executable::{self, Reason};
+use super::filters::{self, Verdict};
 use super::library;
 use super::report::{Collector, TreeReport};
 use crate::support::Usage;
@@ -87,8 +89,8 @@ impl Launch {
         if let Some(obstacle) = &obstacle {
             warn(format_args!("{obstacle}: pcc cannot cache its reads"));
         }
-        // Another libc's loader would give up on the program.
-        if obstacle.is_none_or(|obstacle| obstacle.reason != Reason::OtherLibc) {
+        // Another machine's loader would complain of the library.
+        if obstacle.is_none_or(|obstacle| obstacle.reason != Reason::OtherMachine) {
             command.env("LD_PRELOAD", preload);
         }
         Ok(Self { command, values })
@@ -101,8 +103,21 @@ impl Launch {
         NotStarted(self.command.get_program().into(), error).into()
     }
 
+    /// Takes children, which a filter may forbid, so it is only for a command that is one too.
+    fn try_filters(&mut self) {
+        match filters::try_inherited() {
+            Verdict::Nothing => {}
+            Verdict::Bearable(trial) => _ = self.command.env(Trial::VARIABLE, trial.to_string()),
+            Verdict::Unbearable => {
+                warn("a seccomp filter kills for system calls that pcc needs; running uncached");
+                self.values.set("PCC_DISABLE", "1");
+            }
+        }
+    }
+
     /// Runs the command to its end, passing signals on. Its processes print no reports.
     pub fn run(mut self) -> Result<Finished> {
+        self.try_filters();
         // Blocked first, so that no signal leaves the collector's folder behind.
         let mut inbox = Inbox::new(&passed_on())?;
         let collector = Collector::new(as_path(self.values.parse()?.dir))

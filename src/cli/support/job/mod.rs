@@ -3,6 +3,7 @@
 
 pub mod delivery;
 pub mod executable;
+mod filters;
 pub mod launch;
 pub mod library;
 pub mod recording;

@@ -1,9 +1,10 @@
 //! Finds the module at an address without taking the dynamic loader's lock.
 
-use core::arch::asm;
-use core::ffi::c_int;
+use core::ffi::{c_int, c_void};
 
-use super::module::{LinkMap, Module};
+use super::module::Module;
+use crate::runtime::symbols::Symbol;
+use crate::runtime::symbols::loaded::{LinkMap, loader_bias, modules};
 
 /// glibc's `struct dl_find_object`.
 #[repr(C)]
@@ -15,35 +16,13 @@ struct FoundObject {
     rest: [usize; 8],
 }
 
-/// glibc's `struct r_debug`.
-#[repr(C)]
-struct Rendezvous {
-    version: c_int,
-    first: *const LinkMap,
-    breakpoint: usize,
-    state: c_int,
-    loader_bias: usize,
-}
-
 type FindObject = unsafe extern "C" fn(usize, *mut FoundObject) -> c_int;
-
-unsafe extern "C" {
-    static mut _r_debug: Rendezvous;
-}
 
 /// `_dl_find_object`, which glibc has had since 2.35.
 fn find_object() -> Option<FindObject> {
-    let address: usize;
-    // SAFETY: the entry of the global offset table holds that function's address, or null.
-    unsafe {
-        asm!(
-            ".weak _dl_find_object",
-            "mov {}, [rip + _dl_find_object@GOTPCREL]",
-            out(reg) address,
-            options(nostack, readonly, preserves_flags),
-        );
-        core::mem::transmute::<usize, Option<FindObject>>(address)
-    }
+    static FIND: Symbol = Symbol::of_libc("_dl_find_object\0");
+    // SAFETY: the address is null or that function's.
+    unsafe { core::mem::transmute::<*mut c_void, Option<FindObject>>(FIND.resolve()) }
 }
 
 /// The module whose code `address` lies in. Valid while that module is loaded.
@@ -73,10 +52,9 @@ pub fn module_at(address: usize) -> Option<Module> {
 /// For older glibc: searches the modules listed up to the loader itself. Those came with the
 /// program and are never unloaded, so that part of the list needs no lock.
 pub fn startup_module_at(address: usize) -> Option<Module> {
-    // SAFETY: the loader sets both fields before any library runs.
-    let (mut next, loader_bias) = unsafe { (_r_debug.first, _r_debug.loader_bias) };
+    let loader_bias = loader_bias()?;
     // SAFETY: the link maps up to the loader's live for ever.
-    while let Some(map) = unsafe { next.as_ref() } {
+    for map in unsafe { modules() } {
         // SAFETY: as above.
         let module = unsafe { Module::new(map, map.bias) };
         if let Some(module) = module.filter(|module| module.has_code_at(address)) {
@@ -85,7 +63,6 @@ pub fn startup_module_at(address: usize) -> Option<Module> {
         if map.bias == loader_bias {
             break;
         }
-        next = map.next;
     }
     None
 }

@@ -2,6 +2,11 @@
 
 use core::arch::asm;
 
+use pcc_system::calls::syscall;
+use rustix::io::Errno;
+
+use crate::runtime::checkers;
+
 pub const PAGE: usize = 4096;
 
 pub fn page_of(address: usize) -> usize {
@@ -17,22 +22,21 @@ pub fn is_readable(address: usize) -> bool {
     if page == 0 {
         return false;
     }
-    let result: i64;
-    // SAFETY: with an invalid operation and no output pointer, the call changes nothing.
-    unsafe {
-        asm!(
-            "syscall",
-            inlateout("rax") libc::SYS_rt_sigprocmask => result,
-            in("rdi") -1_i64,
-            in("rsi") page,
-            in("rdx") 0_usize,
-            in("r10") 8_usize,
-            lateout("rcx") _,
-            lateout("r11") _,
-            options(nostack, readonly),
-        );
+    if checkers::is_under_valgrind() {
+        return checkers::unchecked(|| has_futex_word(page));
     }
-    result == -i64::from(libc::EINVAL)
+    // SAFETY: with an invalid operation and no output pointer, the call changes nothing.
+    let result = unsafe { syscall(libc::SYS_rt_sigprocmask, [usize::MAX, page, 0, 8, 0, 0]) };
+    result == Err(Errno::INVAL)
+}
+
+/// For Valgrind, which answers `rt_sigprocmask` itself and remarks on the operation.
+#[cold]
+fn has_futex_word(page: usize) -> bool {
+    let operation = (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: the kernel compares the word, and then wakes and moves no waiter.
+    let result = unsafe { syscall(libc::SYS_futex, [page, operation, 0, 0, page, 0]) };
+    matches!(result, Ok(_) | Err(Errno::AGAIN))
 }
 
 /// The first page of `start..end` that cannot be read.

@@ -7,17 +7,9 @@ use libc::{Elf64_Ehdr, Elf64_Phdr};
 
 use super::memory::{PAGE, is_readable};
 use super::mix;
+use crate::runtime::symbols::loaded::LinkMap;
 
 const NT_GNU_BUILD_ID: u32 = 3;
-
-/// The public start of glibc's `struct link_map`.
-#[repr(C)]
-pub struct LinkMap {
-    pub bias: usize,
-    pub name: *const c_char,
-    pub dynamic: usize,
-    pub next: *const LinkMap,
-}
 
 /// The program or one of its libraries.
 pub struct Module {

@@ -6,13 +6,10 @@
 use core::arch::asm;
 
 use super::memory::{first_unreadable, is_readable, load, page_of};
+use crate::runtime::symbols::loaded::weak;
 
 /// A walk reads no further than this above its start, and the home stack is no deeper.
 const MAX_SPAN: usize = 8 << 20;
-
-unsafe extern "C" {
-    static __libc_stack_end: usize;
-}
 
 #[inline(always)]
 fn thread_pointer() -> usize {
@@ -41,8 +38,9 @@ impl HomeStack {
         // glibc puts a new thread's control block at the top of its stack. The first thread's is
         // among the libraries, below its stack.
         let top = if rustix::thread::gettid() == rustix::process::getpid() {
-            // SAFETY: the loader sets it before any library runs.
-            unsafe { __libc_stack_end }
+            let end = weak!("__libc_stack_end") as *const usize;
+            // SAFETY: glibc's loader sets it before any library runs.
+            unsafe { end.as_ref() }.map_or(thread, |end| *end)
         } else {
             thread
         };

@@ -162,6 +162,12 @@ fn attach(settings: &Settings, create: bool) -> Option<Cache> {
         Err(_) if !create => return None,
         // A process that has had a cache may be changing its user or its root: it tries again.
         Err(_) if HAS_ATTACHED.load(Relaxed) => return None,
+        Err(Refusal::System(error) | Refusal::Folder(error))
+            if crate::runtime::sandbox::explains(error) =>
+        {
+            REFUSED.store(true, Relaxed);
+            return None;
+        }
         Err(refusal) => {
             REFUSED.store(true, Relaxed);
             stderr::warn(format_args!(

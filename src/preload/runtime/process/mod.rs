@@ -15,7 +15,7 @@ use rustix::process::getpid;
 use self::attachment::{Attachment, Link};
 use super::allocator::PerProcess;
 use super::own_stack::OwnStack;
-use super::{config, stderr};
+use super::{config, sandbox, stderr};
 
 /// Zero is a new process.
 pub struct Process {
@@ -36,9 +36,11 @@ static BIRTHS: AtomicU32 = AtomicU32::new(0);
 #[cold]
 fn give_up(error: &Errno) {
     if *error != Errno::NOMEM {
-        stderr::warn(format_args!(
-            "this kernel lacks MADV_WIPEONFORK; running uncached"
-        ));
+        if !sandbox::explains(*error) {
+            stderr::warn(format_args!(
+                "this kernel lacks MADV_WIPEONFORK; running uncached"
+            ));
+        }
         config::switch_off();
     }
 }

@@ -1,6 +1,8 @@
 //! stdio reads, writes and closes by internal calls that no symbol interposes. It does make them
 //! through a table of functions, and there we take their places.
 
+mod dprintf;
+
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
@@ -17,17 +19,18 @@ use crate::calls::hints::sought;
 use crate::calls::write::{Change, Teller, change};
 use crate::files::descriptor::{are_closes_seen, note_that_closes_are_seen};
 use crate::runtime::process::Process;
+use crate::runtime::symbols::loaded::is_glibc;
 use crate::runtime::symbols::{Symbol, pthread_testcancel};
 use crate::tiers::call::Start;
 
 static TABLES: [Symbol; 2] = [
-    Symbol::next("_IO_file_jumps\0"),
-    Symbol::next("_IO_wfile_jumps\0"),
+    Symbol::of_libc("_IO_file_jumps\0"),
+    Symbol::of_libc("_IO_wfile_jumps\0"),
 ];
-static READ: Symbol = Symbol::next("_IO_file_read\0");
-static WRITE: Symbol = Symbol::next("_IO_file_write\0");
-static SEEK: Symbol = Symbol::next("_IO_file_seek\0");
-static CLOSE: Symbol = Symbol::next("_IO_file_close\0");
+static READ: Symbol = Symbol::of_libc("_IO_file_read\0");
+static WRITE: Symbol = Symbol::of_libc("_IO_file_write\0");
+static SEEK: Symbol = Symbol::of_libc("_IO_file_seek\0");
+static CLOSE: Symbol = Symbol::of_libc("_IO_file_close\0");
 /// The position of the first of these four in a `struct _IO_jump_t`.
 const FIRST_SLOT: usize = 14;
 
@@ -174,7 +177,7 @@ pub(super) fn cover() -> Option<()> {
 }
 
 fn stream_opened(stream: *mut FILE, mode: *const c_char) -> *mut FILE {
-    if !stream.is_null() {
+    if !stream.is_null() && is_glibc() {
         // SAFETY: libc has accepted the mode, so it is a C string.
         let mode = unsafe { bytes_of(mode) };
         let number = opened(
@@ -202,6 +205,9 @@ hooks! {
     fn [fopen, fopen64](path: *const c_char, mode: *const c_char) -> *mut FILE = |real| stream_opened(real(), mode);
     fn [freopen, freopen64](path: *const c_char, mode: *const c_char, stream: *mut FILE) -> *mut FILE
         = |real| {
+            if !is_glibc() {
+                return real();
+            }
             let number = number_of(stream.cast()) as c_uint;
             stream_opened(replacing(number, number, real), mode)
         };
