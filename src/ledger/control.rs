@@ -16,11 +16,12 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::estimate::Capacity;
+
 const MIB: u64 = 256;
 /// Larger figures are damage. This keeps all sums in range.
 const MAX_PAGES: u64 = 1 << 40;
 const MAX_DOUBLINGS: u64 = 6;
-
 /// One look at the memory that binds the job, in pages.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Memory {
@@ -79,8 +80,14 @@ pub(crate) struct Control {
     /// What may still be brought in; if negative, what must be dropped.
     spare: i64,
     extra_margin: u64,
-    /// Fades by half each turn.
+    /// Pages that the kernel evicted and the job read again. Fades by half each turn, as `reuses` does.
     rereads: u64,
+    /// The same by the ledger, which misses those that it took for resident.
+    seen_rereads: u64,
+    /// Pages that the job used again, after at least half of the capacity.
+    reuses: u64,
+    /// Cached pages that were not the job's when steering began.
+    contested: u64,
     thrashed_at: u64,
     /// Pages saved lately. Old gains count only so far, and no loss is forgiven.
     balance: i64,
@@ -121,6 +128,18 @@ impl Control {
 
     pub fn capacity(&self) -> u64 {
         self.capacity
+    }
+
+    pub fn kernel_capacity(&self, segment_pages: u64) -> Capacity {
+        let contested = if self.mode() == Mode::Steering {
+            self.contested.min(self.capacity / 4)
+        } else {
+            0
+        };
+        Capacity {
+            most: self.capacity + segment_pages,
+            contested,
+        }
     }
 
     fn step(&self) -> u64 {
@@ -171,7 +190,15 @@ impl Control {
             self.extra_margin = (self.extra_margin + self.margin() / 4).min(self.capacity / 32);
         }
         (self.free, self.cached, self.capacity) = (free, cached, (free + cached).max(1));
-        self.refaults = memory.refaults.min(MAX_PAGES << 12);
+        let refaults = memory.refaults.min(MAX_PAGES << 12);
+        // The count also moves for code, and for what others read.
+        let rereads = refaults
+            .saturating_sub(self.refaults)
+            .min(self.brought_since_look);
+        if self.refaults > 0 {
+            self.rereads += rereads;
+        }
+        self.refaults = refaults;
         self.spare = free as i64 - self.margin() as i64;
         self.brought_since_look = 0;
     }
@@ -196,17 +223,28 @@ impl Control {
         self.surprises += u64::from(pages);
     }
 
-    /// The kernel alone would have read `again` pages once more, and the job did read `reread` of them.
-    pub fn note_thrash(&mut self, again: u64, reread: u64) {
-        if again > 0 {
+    /// The job has used some pages again after `distance` others, and is known to have `reread` some.
+    pub fn note_reuse(&mut self, pages: u64, distance: u64, reread: u64, held: u64) {
+        if distance >= self.capacity - self.kernel_capacity(0).contested {
             self.thrashed_at = self.clock;
         }
-        self.rereads += reread;
-        if self.mode() == Mode::Watching && self.is_tight() && self.rereads >= self.step() * 2 {
-            (self.mode, self.turn_began) = (Mode::Steering as u64, self.clock);
-            (self.balance, self.gained_this_turn, self.turns_without_gain) = (0, 0, 0);
-            (self.probe, self.probe_left, self.turns_until_probe) = (0, 0, 0);
+        if distance >= self.capacity / 2 {
+            self.reuses += pages;
         }
+        // Not every kernel counts refaults.
+        self.seen_rereads += reread;
+        let rereads = self.rereads.max(self.seen_rereads).min(self.reuses);
+        if self.mode() == Mode::Watching && self.is_tight() && rereads >= self.step() * 2 {
+            self.begin_steering(held);
+        }
+    }
+
+    fn begin_steering(&mut self, held: u64) {
+        self.contested = self.cached.saturating_sub(held);
+        (self.mode, self.turn_began, self.thrashed_at) =
+            (Mode::Steering as u64, self.clock, self.clock);
+        (self.balance, self.gained_this_turn, self.turns_without_gain) = (0, 0, 0);
+        (self.probe, self.probe_left, self.turns_until_probe) = (0, 0, 0);
     }
 
     pub fn note_saved(&mut self, pages: i64) {
@@ -237,7 +275,9 @@ impl Control {
     #[cold]
     fn end_turn(&mut self, held: u64) {
         self.turn_began = self.clock;
-        self.rereads /= 2;
+        for count in [&mut self.reuses, &mut self.rereads, &mut self.seen_rereads] {
+            *count /= 2;
+        }
         self.extra_margin -= self.extra_margin / 4;
         let gained = std::mem::take(&mut self.gained_this_turn);
         let refaults = self.refaults.saturating_sub(self.refaults_at_turn);
@@ -276,7 +316,7 @@ impl Control {
             self.failed_probes = self.failed_probes.saturating_sub(1);
         }
         self.turns_until_probe = self.turns_until_probe.saturating_sub(1);
-        if self.turns_until_probe == 0 && others > (self.capacity / 16).max(self.margin()) {
+        if self.turns_until_probe == 0 && others > (self.capacity / 64).max(self.margin()) {
             self.probe = others >> (1 + self.failed_probes.min(MAX_DOUBLINGS));
         }
         self.probe_left = self.probe;

@@ -30,16 +30,35 @@ pub(crate) struct Estimate {
 
 const _: () = assert!(size_of::<Estimate>() == ESTIMATE_BYTES);
 
+/// How many pages the kernel alone would hold for the job.
+#[derive(Clone, Copy)]
+pub(crate) struct Capacity {
+    pub most: u64,
+    /// Pages of others, such as code that has run. The kernel lets some of them go, and not all.
+    pub contested: u64,
+}
+
+impl Capacity {
+    /// Extents differ in how much of the contested part they get, so that misses rise gradually.
+    fn for_key(self, key: u64) -> u64 {
+        let short = 255 - ((key & 255) << 8).isqrt();
+        self.most.saturating_sub(self.contested / 256 * short)
+    }
+}
+
 /// What the kernel alone would have done about a use.
 #[derive(Clone, Copy)]
 pub(crate) struct Verdict {
     pub missed: u16,
     /// The part of that which the job had used before.
     pub missed_again: u16,
+    /// The part of the use that the job had used before, and how many pages it has used since.
+    pub reused: u16,
+    pub distance: u64,
 }
 
 impl Estimate {
-    pub fn observe(&mut self, shape: Shape, key: u64, mask: u16, capacity: u64) -> Verdict {
+    pub fn observe(&mut self, shape: Shape, key: u64, mask: u16, capacity: Capacity) -> Verdict {
         let short_key = (key >> 8) as u32;
         let place = self
             .recent
@@ -51,9 +70,12 @@ impl Estimate {
             .map(|sample| u32::from(sample.units))
             .sum();
         let distance = u64::from(units) * u64::from(shape.weight(1)) * u64::from(shape.period());
-        let resident = place
-            .filter(|_| distance < capacity)
-            .map_or(0, |place| self.recent[place].mask);
+        let last = place.map_or(0, |place| self.recent[place].mask);
+        let resident = if distance < capacity.for_key(key) {
+            last
+        } else {
+            0
+        };
         self.recent.copy_within(..end, 1);
         let now = resident | mask;
         self.recent[0] = Sample {
@@ -73,6 +95,8 @@ impl Estimate {
         Verdict {
             missed,
             missed_again: missed & before,
+            reused: mask & (before | last),
+            distance: place.map_or(u64::MAX, |_| distance),
         }
     }
 }

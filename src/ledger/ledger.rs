@@ -10,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use pcc_policy::{BlockNo, Config, Damaged, FileId, Policy, ProcessId, Reference, Slot};
 
 use crate::control::{Control, Memory, Mode, Orders};
-use crate::estimate::Estimate;
+use crate::estimate::{Capacity, Estimate};
 use crate::foresight::Foresight;
 use crate::guesses::Guesses;
 use crate::shape::{EXTENT_BYTES, FILE_BYTES, HEADER_BYTES, Places, Shape};
@@ -182,7 +182,7 @@ impl<'a> Ledger<'a> {
         segment_pages: u64,
         tally: &mut Tally,
     ) -> Checked<()> {
-        let capacity = self.control.capacity() + segment_pages;
+        let capacity = self.control.kernel_capacity(segment_pages);
         if touch.way == Way::Served {
             self.note_served(touch, capacity, tally);
             return Ok(());
@@ -237,7 +237,7 @@ impl<'a> Ledger<'a> {
         file: u32,
         touch: &Touch,
         process: ProcessId,
-        capacity: u64,
+        capacity: Capacity,
         tally: &mut Tally,
     ) -> Checked<()> {
         // A file keeps its entry, and so its credit, only by an extent.
@@ -310,7 +310,7 @@ impl<'a> Ledger<'a> {
         Ok(brought)
     }
 
-    fn note_served(&mut self, touch: &Touch, capacity: u64, tally: &mut Tally) {
+    fn note_served(&mut self, touch: &Touch, capacity: Capacity, tally: &mut Tally) {
         for (number, mask, _) in self.shape.pieces(touch.first..touch.end) {
             let Some(key) = self.shape.sampled(touch.file, number) else {
                 continue;
@@ -334,16 +334,21 @@ impl<'a> Ledger<'a> {
         number: u32,
         mask: u16,
         missed: u16,
-        capacity: u64,
+        capacity: Capacity,
         tally: &mut Tally,
     ) {
         let Some(key) = self.shape.sampled(file, number).filter(|_| mask != 0) else {
             return;
         };
         let verdict = self.estimate.observe(self.shape, key, mask, capacity);
-        let again = verdict.missed_again;
-        self.control
-            .note_thrash(self.scaled(again), self.scaled(again & missed));
+        if verdict.reused != 0 {
+            self.control.note_reuse(
+                self.scaled(verdict.reused),
+                verdict.distance,
+                self.scaled(verdict.missed_again & missed),
+                self.held(),
+            );
+        }
         self.count_saved(
             self.scaled(verdict.missed & !missed),
             self.scaled(missed & !verdict.missed),

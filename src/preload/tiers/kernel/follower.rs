@@ -30,6 +30,7 @@ const GLANCED_PART_SHIFT: u32 = 6;
 const VIGIL: i64 = 250 * MILLISECOND;
 /// A stream's reads are measured together, up to this many pages.
 const MEASURED_PAGES: u32 = 16;
+const UNCHECKED_PAGES: u32 = 64;
 /// A stream that only hits tells the ledger after this many pages.
 const MAX_WAITING: u32 = 512;
 
@@ -51,6 +52,8 @@ pub struct Follower {
     /// Pages read in all, and from disk since the last visit to the ledger.
     pages: u32,
     brought: u32,
+    /// Pages that were taken for resident since the meter was last read.
+    unchecked: u32,
     meter: Meter,
     streams: Streams,
     touches: Touches,
@@ -302,7 +305,17 @@ impl Follower {
 
     /// Returns how many of the pages came from disk.
     fn fetch(&mut self, parts: &mut Parts, descriptor: &Descriptor, mut pages: Range<u32>) -> u32 {
-        let mut missed = 0u32;
+        let (mut missed, file) = (0u32, descriptor.name().id());
+        if pages.is_empty() {
+            return 0;
+        }
+        if self.session.hunches.are_resident(file, pages.clone()) {
+            self.unchecked = self.unchecked.saturating_add(pages.end - pages.start);
+            if self.unchecked >= UNCHECKED_PAGES {
+                self.check_hunches(descriptor.name(), pages.start);
+            }
+            return 0;
+        }
         while !pages.is_empty() {
             let (first, end) = (
                 pages.start,
@@ -314,7 +327,11 @@ impl Follower {
             );
             request(descriptor.file(), first..end);
             self.meter.count(end - first);
+            self.session.hunches.add(file, first..end);
             let disk_pages = self.meter.measure();
+            if std::mem::take(&mut self.unchecked) > 0 && disk_pages > end - first {
+                self.session.hunches.doubt();
+            }
             if disk_pages > 0 {
                 let stream = self.streams.current();
                 stream.last_miss = stream.next();
@@ -333,6 +350,15 @@ impl Follower {
             (pages.start, missed) = (end, missed.saturating_add(disk_pages));
         }
         missed
+    }
+
+    fn check_hunches(&mut self, file: FileName, page: u32) {
+        self.meter.count(std::mem::take(&mut self.unchecked));
+        let disk_pages = self.meter.measure();
+        if disk_pages > 0 {
+            self.session.hunches.doubt();
+            self.note_brought(file, page, disk_pages);
+        }
     }
 
     /// Whether a read that the kernel has answered is to be noted, by `follow` and then `after`.

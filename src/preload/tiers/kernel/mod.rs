@@ -10,6 +10,7 @@
 
 mod dropping;
 pub mod follower;
+mod hunches;
 mod meter;
 mod prefetching;
 pub mod reopening;

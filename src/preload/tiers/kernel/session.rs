@@ -10,6 +10,7 @@ use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::memory::{Allowance, Headroom};
 
 use super::dropping::drop_victims;
+use super::hunches::Hunches;
 use super::prefetching::prefetch;
 use super::reopening::{Lost, Reopener};
 use super::touches::Touches;
@@ -52,6 +53,7 @@ pub struct Session {
     lost: Lost,
     victims: Victims,
     guesses: Guesses,
+    pub hunches: Hunches,
 }
 
 fn in_pages(headroom: Headroom) -> Memory {
@@ -219,6 +221,11 @@ impl Session {
         let mut reopener = Reopener::new(host, cache, &mut lost);
         for round in 1..=MAX_ROUNDS {
             let has_more = self.victims.is_full() && round < MAX_ROUNDS;
+            for victim in self.victims.by_file() {
+                victim
+                    .pages()
+                    .for_each(|pages| self.hunches.remove(victim.file.id(), pages));
+            }
             counts[Job::Dropped] +=
                 drop_victims(host, &mut reopener, descriptors, &mut self.victims);
             if !has_more {
