@@ -32,3 +32,16 @@ SCENARIO(count_resident_pages) {
     SAY("%zu\n", resident);
     free(flags);
 }
+
+/* An error, for a checker to find. The second read could be a hit. */
+SCENARIO(read_into_a_short_buffer) {
+    int fd = open_cached(O_RDONLY);
+    volatile size_t length = 101;
+    SHOW(read(fd, malloc(100), length));
+}
+
+SCENARIO(count_page_faults) {
+    struct rusage usage;
+    CHECK(getrusage(RUSAGE_SELF, &usage) == 0);
+    SAY("%ld\n", usage.ru_minflt);
+}

@@ -55,7 +55,11 @@ fn wind_up(is_leaving: bool) -> bool {
     let Some((settings, process)) = config::active().zip(Process::get()) else {
         return false;
     };
-    let Some(Thread { stack, .. }) = process.is_caller().then(Thread::current).flatten() else {
+    let Some(Thread { stack, .. }) = process
+        .is_caller()
+        .then(Thread::current_on_any_stack)
+        .flatten()
+    else {
         return false;
     };
     stack.run(|| {

@@ -9,7 +9,7 @@ use crate::runtime::thread::ThreadState;
 use crate::runtime::{children, config, sandbox};
 
 fn host() -> Option<Host> {
-    Host::new(&Thread::current()?.stack)
+    Host::new(&Thread::current_on_any_stack()?.stack)
 }
 
 #[allow(unsafe_code)]

@@ -58,10 +58,10 @@ starters! {
         = named(name), given;
 }
 
-/// Defines functions that pass on the process's own environment. For a program that must do without
-/// the library they go to `$instead`, which gets the same arguments.
+/// Defines functions that take no environment, or their words as a list. For a program that must do
+/// without the library they go to `$instead`, which gets the same arguments.
 macro_rules! execs {
-    ($($name:ident = $program:ident, $instead:expr;)*) => {$(
+    ($($name:ident = $program:ident, $instead:ident;)*) => {$(
         mod $name {
             use super::*;
 
@@ -69,7 +69,7 @@ macro_rules! execs {
                 static NEXT: Symbol = Symbol::next(concat!(stringify!($name), "\0"));
                 before_losing_control();
                 match children::must_do_without($program(path)) {
-                    true => $instead(&NEXT),
+                    true => $instead as Pointer,
                     false => or_missing(&NEXT),
                 }
             }
@@ -79,25 +79,75 @@ macro_rules! execs {
 }
 
 execs! {
-    execv = at_path, |_| execv_without_library as Pointer;
-    execvp = named, |_| execvp_without_library as Pointer;
-    execl = at_path, after_changing_environment;
-    execle = at_path, after_changing_environment;
-    execlp = named, after_changing_environment;
+    execv = at_path, execv_by_execve;
+    execvp = named, execvp_by_execvpe;
+    execl = at_path, execl_by_execve;
+    execle = at_path, execle_by_execve;
+    execlp = named, execlp_by_execvpe;
 }
 
-unsafe extern "C" fn execv_without_library(path: *const c_char, words: Pointer) -> c_int {
+unsafe extern "C" fn execv_by_execve(path: *const c_char, words: Pointer) -> c_int {
     // SAFETY: the caller's own arguments.
     unsafe { execve(path, words, own_environment()) }
 }
 
-unsafe extern "C" fn execvp_without_library(name: *const c_char, words: Pointer) -> c_int {
+unsafe extern "C" fn execvp_by_execvpe(name: *const c_char, words: Pointer) -> c_int {
     // SAFETY: the caller's own arguments.
     unsafe { execvpe(name, words, own_environment()) }
 }
 
-/// A list of arguments cannot be passed on with another environment.
-fn after_changing_environment(next: &Symbol) -> Pointer {
-    children::leave_own_environment();
-    or_missing(next)
+unsafe extern "C" fn execve_with_last_word(path: *const c_char, words: *const usize) -> c_int {
+    // SAFETY: `execle` takes its environment after the null pointer that ends the words.
+    unsafe {
+        let count = (0..).take_while(|&at| *words.add(at) != 0).count();
+        execve(path, words.cast(), *words.add(count + 1) as Environment)
+    }
 }
+
+/// Defines `$name`, which calls `$takes_array` with its first argument and an array of the others.
+macro_rules! listed {
+    ($($name:ident = $takes_array:ident;)*) => {$(
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            // The words in registers go right below those on the stack, in the return address's place.
+            std::arch::naked_asm!(
+                "pop r11",
+                "push r9; push r8; push rcx; push rdx; push rsi",
+                "mov rsi, rsp",
+                "push r11",
+                "call {}",
+                "pop r11",
+                "add rsp, 40",
+                "push r11",
+                "ret",
+                sym $takes_array,
+            )
+        }
+    )*};
+}
+
+listed! {
+    execl_by_execve = execv_by_execve;
+    execle_by_execve = execve_with_last_word;
+    execlp_by_execvpe = execvp_by_execvpe;
+}
+
+/// Defines functions that start a shell by calls inside libc, with the process's own environment.
+macro_rules! shells {
+    ($($name:ident),*) => {$(
+        mod $name {
+            use super::*;
+
+            pub extern "C" fn choose() -> Pointer {
+                static NEXT: Symbol = Symbol::next(concat!(stringify!($name), "\0"));
+                if children::must_do_without(Program::At(libc::AT_FDCWD, c"/bin/sh")) {
+                    children::leave_own_environment();
+                }
+                or_missing(&NEXT)
+            }
+        }
+        trampoline!($name, $name::choose);
+    )*};
+}
+
+shells!(system, popen);

@@ -8,6 +8,7 @@ use super::descriptors::{closing, closing_range, replacing};
 use super::trampoline::{or_missing, trampoline};
 use crate::calls::{exit, process};
 use crate::runtime::symbols::Symbol;
+use crate::runtime::thread::note_signal_stack;
 
 pub(super) extern "C" fn finish() {
     exit::at_exit();
@@ -59,7 +60,24 @@ fn before_prctl(option: c_int, mode: c_ulong, program: usize) {
     }
 }
 
+/// Follows a `sigaltstack` that has succeeded.
+fn signal_stack_changed(new: usize) {
+    // SAFETY: the kernel has accepted the pointer.
+    if let Some(new) = unsafe { (new as *const libc::stack_t).as_ref() } {
+        let is_in_use = new.ss_flags & libc::SS_DISABLE == 0;
+        note_signal_stack(new.ss_sp as usize, if is_in_use { new.ss_size } else { 0 });
+    }
+}
+
 hooks! {
+    fn [sigaltstack](new: usize, old: usize) -> c_int = |real| {
+        let result = real();
+        if result == 0 {
+            signal_stack_changed(new);
+        }
+        result
+    };
+
     fn [_exit, _Exit](status: c_int) -> () = |real| {
         exit::at_exit();
         real()
@@ -100,6 +118,7 @@ extern "C" fn choose_syscall(number: c_long) -> *const c_void {
         | libc::SYS_dup3
         | libc::SYS_seccomp
         | libc::SYS_prctl
+        | libc::SYS_sigaltstack
         | libc::SYS_landlock_restrict_self
         | libc::SYS_exit_group => watched_syscall as *const c_void,
         libc::SYS_setuid | libc::SYS_setreuid | libc::SYS_setresuid => {
@@ -127,6 +146,13 @@ extern "C" fn watched_syscall(
         libc::SYS_close => return closing(a as c_uint, a as c_uint, real),
         libc::SYS_close_range => return closing_range(a as c_uint, b as c_uint, c as c_uint, real),
         libc::SYS_dup2 | libc::SYS_dup3 => return replacing(b as c_uint, b as c_uint, real),
+        libc::SYS_sigaltstack => {
+            let result = real();
+            if result == 0 {
+                signal_stack_changed(a);
+            }
+            return result;
+        }
         libc::SYS_exit_group => exit::at_exit(),
         libc::SYS_prctl => before_prctl(a as c_int, b as c_ulong, c),
         // Libraries look for seccomp by asking for the strict mode with a flag, which fails.

@@ -18,7 +18,7 @@ std::arch::global_asm!(
     ".p2align 3",
     ".globl pcc_thread",
     ".hidden pcc_thread",
-    "pcc_thread: .zero 8",
+    "pcc_thread: .zero 24",
     ".text",
 );
 
@@ -30,6 +30,32 @@ fn own_pointer<S>() -> *mut *const Thread<S> {
         std::arch::asm!("mov {0}, fs:0", "add {0}, [rip + pcc_thread@GOTTPOFF]", out(reg) address, options(pure, nostack, readonly));
     }
     address
+}
+
+/// A call may take this much of the program's stack.
+const STACK_NEEDED: usize = 4096;
+
+/// The start and the length of the last bytes of this thread's signal stack.
+#[inline(always)]
+fn cramped_range() -> *mut [usize; 2] {
+    own_pointer::<()>().wrapping_add(1).cast()
+}
+
+/// Signal stacks are often just large enough for their handler.
+pub fn note_signal_stack(bottom: usize, size: usize) {
+    // SAFETY: the variable is this thread's.
+    unsafe { cramped_range().write_volatile([bottom, size.min(STACK_NEEDED)]) };
+}
+
+#[inline(always)]
+fn is_cramped() -> bool {
+    let here: usize;
+    // SAFETY: copies a register, and reads a variable of this thread's.
+    let [bottom, length] = unsafe {
+        std::arch::asm!("mov {}, rsp", out(reg) here, options(nomem, nostack, preserves_flags));
+        cramped_range().read()
+    };
+    here.wrapping_sub(bottom) < length
 }
 
 /// What a thread keeps between calls.
@@ -100,9 +126,16 @@ pub fn watch_thread_exits<S: ThreadState>() {
 }
 
 impl<S: ThreadState> Thread<S> {
-    /// The calling thread's, unless pcc is off or the caller is the library itself.
+    /// The calling thread's, unless pcc is off, the caller is the library itself, or its signal
+    /// stack is nearly used up.
     #[inline]
     pub fn current() -> Option<&'static Self> {
+        (!is_cramped()).then(Self::current_on_any_stack)?
+    }
+
+    /// For a caller that moves to our own stack at once.
+    #[inline]
+    pub fn current_on_any_stack() -> Option<&'static Self> {
         config::active()?;
         Self::existing()
             .or_else(Self::adopt)

@@ -10,7 +10,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 
-use pcc_system::text::PathText;
+use pcc_system::text::Text;
 use rustix::io::Errno;
 
 pub use self::program::Program;
@@ -20,8 +20,10 @@ use super::symbols::loaded::own_module;
 pub type Environment = *const *const c_char;
 
 const PREFIX: &[u8] = b"LD_PRELOAD=";
-/// An environment with more variables is passed on as it is.
-const MAX_VARIABLES: usize = 1024;
+/// A longer `LD_PRELOAD` is passed on as it is.
+const MAX_LIST: usize = 1000;
+
+type Variable = Text<{ MAX_LIST + 24 }>;
 
 static IS_WITHDRAWN: AtomicBool = AtomicBool::new(false);
 
@@ -59,7 +61,7 @@ fn is_lost(library: &CStr) -> bool {
 }
 
 /// What `variable` must become, if it is an `LD_PRELOAD` that lists this library.
-fn shortened(variable: &CStr) -> Option<PathText> {
+fn shortened(variable: &CStr) -> Option<Variable> {
     let file_name = |path: &'_ [u8]| {
         path.rsplit(|&byte| byte == b'/')
             .next()
@@ -72,17 +74,17 @@ fn shortened(variable: &CStr) -> Option<PathText> {
         // Where this file is lost, the program may have named a copy that is not.
         let is_other_copy = || {
             let is_literal = entry.contains(&b'/') && !entry.contains(&b'$');
-            is_literal && is_lost(own.path()) && !is_lost(PathText::of(entry).path())
+            is_literal && is_lost(own.path()) && !is_lost(Variable::of(entry).path())
         };
         entry[entry.len() - file_name(entry)..] == *own_name
             && (IS_WITHDRAWN.load(Relaxed) || !is_other_copy())
     };
     let list = variable.to_bytes().strip_prefix(PREFIX)?;
     let entries = list.split(|byte| b" :".contains(byte));
-    if list.len() > 4000 || !entries.clone().any(must_go) {
+    if list.len() > MAX_LIST || !entries.clone().any(must_go) {
         return None;
     }
-    let mut kept = PathText::default();
+    let mut kept = Variable::default();
     kept.push(PREFIX);
     for (index, entry) in entries.filter(|entry| !must_go(entry)).enumerate() {
         kept.push(&b":"[..index.min(1)]).push(entry);
@@ -110,29 +112,43 @@ unsafe fn variables<'a>(environment: Environment) -> impl Iterator<Item = &'a CS
 #[inline(never)]
 pub unsafe fn without_library<T>(given: Environment, exec: impl FnOnce(Environment) -> T) -> T {
     // SAFETY: by the caller's word.
-    let all = || unsafe { variables(given) }.enumerate();
-    let changed = all().find_map(|(index, variable)| Some((index, shortened(variable)?)));
-    let Some((place, kept)) = changed.filter(|_| all().count() <= MAX_VARIABLES) else {
+    let all = || unsafe { variables(given) };
+    let Some((place, kept)) = all()
+        .enumerate()
+        .find_map(|(at, text)| Some((at, shortened(text)?)))
+    else {
         return exec(given);
     };
-    let mut copy = [ptr::null(); MAX_VARIABLES + 1];
-    for (index, variable) in all() {
-        copy[index] = if index == place {
-            kept.path()
-        } else {
-            variable
-        }
-        .as_ptr();
+    let changed = all()
+        .enumerate()
+        .map(|(at, text)| if at == place { kept.path() } else { text });
+    // The stack may be a small one, so the usual environment gets a small frame.
+    match all().count() {
+        ..128 => with_array::<128, T>(changed, exec),
+        128..1024 => with_array::<1024, T>(changed, exec),
+        1024..8192 => with_array::<8192, T>(changed, exec),
+        _ => exec(given),
     }
-    exec(copy.as_ptr())
 }
 
-/// Replaces the variable as `putenv` would, which also reaches `system` and `posix_spawn`.
+#[inline(never)]
+fn with_array<'a, const LENGTH: usize, T>(
+    variables: impl Iterator<Item = &'a CStr>,
+    exec: impl FnOnce(Environment) -> T,
+) -> T {
+    let mut array = [ptr::null(); LENGTH];
+    for (slot, variable) in array[..LENGTH - 1].iter_mut().zip(variables) {
+        *slot = variable.as_ptr();
+    }
+    exec(array.as_ptr())
+}
+
+/// Replaces the variable as `putenv` would, which also reaches `system` and `popen`.
 #[cold]
 #[inline(never)]
 pub fn leave_own_environment() {
     static IS_BUSY: AtomicBool = AtomicBool::new(false);
-    static mut KEPT: [u8; 4096] = [0; 4096];
+    static mut KEPT: [u8; size_of::<Variable>()] = [0; _];
     if IS_BUSY.swap(true, Acquire) {
         return;
     }
