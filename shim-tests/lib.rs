@@ -14,6 +14,7 @@ mod probe;
 mod process;
 mod reports;
 mod sandbox;
+mod spares;
 
 use std::path::{Path, PathBuf};
 
@@ -75,15 +76,25 @@ pub fn compare_scenario(probe: &str, name: &str, hits: u64, settings: &[(&str, &
     } else {
         &[settings]
     };
-    // Made together, so that their files settle together.
-    let sandboxes: Vec<_> = variants.iter().map(|_| Sandbox::new()).collect();
-    for (mut sandbox, settings) in sandboxes.into_iter().zip(variants) {
+    side_by_side(variants, |settings| {
+        let mut sandbox = Sandbox::new();
         eprintln!("with {settings:?}");
         for (variable, value) in *settings {
             sandbox.set(variable, value);
         }
         sandbox.compare(&scenario).assert_hits(hits);
-    }
+    });
+}
+
+/// Runs the cases at once, so that their waits for files to settle overlap.
+pub fn side_by_side<T: Send>(cases: impl IntoIterator<Item = T>, test: impl Fn(T) + Sync) {
+    let name = std::thread::current().name().unwrap_or_default().to_owned();
+    std::thread::scope(|scope| {
+        for case in cases {
+            let thread = std::thread::Builder::new().name(name.clone());
+            thread.spawn_scoped(scope, || test(case)).unwrap();
+        }
+    });
 }
 
 /// Makes a test of each named scenario of `probes/<probe>.c`. The scenario must behave the same

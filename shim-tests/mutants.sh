@@ -53,5 +53,5 @@ mutate 'the freshness check' src/preload/files/descriptor.rs \
     'if stamp != self.stamp {' 'if stamp.key != self.stamp.key {' "${freshness[@]}"
 mutate 'the keeping of locks' src/preload/tiers/segment/source.rs \
     'return Err(Buffered::Locked);' '' "${locks[@]}"
-mutate 'the wait for writers under way' src/preload/tiers/segment/source.rs \
-    '|| !wait_for_writers(descriptor.file())' '' --test races
+mutate 'the wait for writers under way' src/preload/tiers/segment/writers.rs \
+    '!is_busy && wait_for_writers(descriptor.file())' 'true' --test races

@@ -4,20 +4,20 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use tempfile::TempDir;
 
-use crate::{BLOCK, Outcome, PASS, Reports, evict, pattern, run, text_of};
+use crate::{Outcome, Reports, evict, run, text_of};
 
 /// The library leaves a file that changed this recently to the kernel.
-const SETTLING: Duration = Duration::from_millis(120);
+const SETTLING: Duration = Duration::from_millis(1020);
 
 pub struct Sandbox {
     root: TempDir,
     segments: TempDir,
     environment: BTreeMap<String, String>,
-    changed: Instant,
+    changed: SystemTime,
 }
 
 impl Default for Sandbox {
@@ -30,6 +30,7 @@ impl Sandbox {
     /// A 16 MiB cache with JSON reports, and the files `data` and `other` (seeds 0 and 1).
     pub fn new() -> Self {
         let root = TempDir::new_in(crate::scratch_folder()).unwrap();
+        let changed = crate::spares::take(root.path());
         let segments = TempDir::with_prefix_in("shim-test-", "/dev/shm")
             .or_else(|_| TempDir::new_in(root.path()))
             .unwrap();
@@ -37,19 +38,15 @@ impl Sandbox {
             root,
             segments,
             environment: BTreeMap::new(),
-            changed: Instant::now(),
+            changed,
         };
-        fs::create_dir(sandbox.folder()).unwrap();
-        fs::create_dir(sandbox.twin_folder()).unwrap();
         let (segments, reports) = (sandbox.segment_folder(), sandbox.report_file());
         sandbox
             .set("LD_PRELOAD", &crate::library())
             .set("PCC_DIR", &text_of(&segments))
             .set("PCC_SIZE", "16M")
             .set("PCC_REPORT", &text_of(&reports))
-            .set("PCC_REPORT_FORMAT", "json")
-            .write("data", &pattern(0, PASS * BLOCK))
-            .write("other", &pattern(1, PASS * BLOCK));
+            .set("PCC_REPORT_FORMAT", "json");
         sandbox
     }
 
@@ -99,7 +96,7 @@ impl Sandbox {
     pub fn write(&mut self, name: &str, contents: &[u8]) -> &mut Self {
         fs::write(self.twin_folder().join(name), contents).unwrap();
         fs::write(self.folder().join(name), contents).unwrap();
-        self.changed = Instant::now();
+        self.changed = SystemTime::now();
         evict(&self.twin_folder().join(name));
         evict(&self.folder().join(name));
         self
@@ -112,8 +109,13 @@ impl Sandbox {
             run(self.plain(&["sh", "-ec", script]).current_dir(&folder)).success();
             evict(&folder);
         }
-        self.changed = Instant::now();
+        self.changed = SystemTime::now();
         self
+    }
+
+    /// Makes the next preloaded program wait for files that another has just changed.
+    pub fn note_change(&mut self) {
+        self.changed = SystemTime::now();
     }
 
     fn command(&self, arguments: &[impl AsRef<str>]) -> Command {
@@ -154,7 +156,7 @@ impl Sandbox {
 
     /// A command under a bare `LD_PRELOAD`. Waits until new files are old enough to be cached.
     pub fn preloaded(&self, arguments: &[impl AsRef<str>]) -> Command {
-        std::thread::sleep(SETTLING.saturating_sub(self.changed.elapsed()));
+        std::thread::sleep(SETTLING.saturating_sub(self.changed.elapsed().unwrap_or_default()));
         let mut command = self.command(arguments);
         command.current_dir(self.folder());
         command

@@ -77,6 +77,8 @@ segments=$(mktemp -d /dev/shm/pcc-demo.XXXXXX)
 cd "$work"
 
 copy_system_files
+# pcc keeps nothing of a file that changed within the last second.
+sleep 1
 mapfile -d '' files < <(find files -type f -print0)
 data_mib=$(($(stat --format %s files.tar) / MIB))
 cache_mib=$((data_mib * 2 / 3))

@@ -24,7 +24,7 @@ SCENARIO(open_passes_its_mode_on) {
 SCENARIO(a_file_without_a_name_is_served) {
     int fd = open_file("data", O_RDONLY);
     CHECK(link("data", "second name") == 0 && unlink("data") == 0);
-    usleep(120000);
+    await_settling();
     scan(fd, DATA);
     scan(fd, DATA);
     CHECK(unlink("second name") == 0);
@@ -52,7 +52,7 @@ SCENARIO(reads_stop_at_an_end_inside_a_block) {
     int fd = open_file("data", O_RDWR);
     CHECK(ftruncate(fd, SIZE - 1000) == 0);
     evict(fd);
-    usleep(120000);
+    await_settling();
     for (int pass = 0; pass < 2; pass++) {
         int reader = open_file("data", O_RDONLY);
         for (int step = 0; step < 5; step++) {
@@ -73,7 +73,7 @@ SCENARIO(holes_and_offsets_past_4_gib_are_served) {
     CHECK(pwrite(fd, "near", 4, 10) == 4 && pwrite(fd, "far", 3, far + 10) == 3);
     CHECK(pwrite(fd, "end", 3, 25 * far) == 3);
     evict(fd);
-    usleep(120000);
+    await_settling();
     for (int pass = 0; pass < 2; pass++) {
         off_t offsets[] = {0, far - 5000, far / 2, 2 * far, 25 * far - 5000};
         for (int i = 0; i < 5; i++) {

@@ -26,6 +26,8 @@ enum { BLOCK = 4096, PASS = 64, SIZE = PASS * BLOCK };
 enum { DATA, OTHER };
 /* What the library has given up on, it tries again within so many microseconds. */
 enum { TICK = 12000 };
+/* It keeps nothing of a file that has not been unchanged this long. */
+enum { SETTLING_US = 1020000 };
 
 /* Unbuffered, so that a fork or an _exit neither repeats nor loses it. */
 #define SAY(...) dprintf(1, __VA_ARGS__)
@@ -112,13 +114,19 @@ static inline long bytes_read_by_kernel(void) {
     return atol(text + strlen("rchar:"));
 }
 
+static inline int is_preloaded(void) { return strstr(getenv("LD_PRELOAD") ?: "", "libpcc") != NULL; }
+
+/* Lets changed files become old enough to be cached. A plain run need not wait. */
+static inline void await_settling(void) {
+    if (is_preloaded()) usleep(SETTLING_US);
+}
+
 /* A pass that, under the preload, the kernel has next to no part in. For where the report's
  * totals cannot tell. */
 static inline void scan_from_cache(int fd, int seed) {
     long before = bytes_read_by_kernel();
     scan(fd, seed);
-    if (strstr(getenv("LD_PRELOAD") ?: "", "libpcc"))
-        CHECK(bytes_read_by_kernel() - before < SIZE / 4);
+    if (is_preloaded()) CHECK(bytes_read_by_kernel() - before < SIZE / 4);
 }
 
 /* Prints a hash of the whole file as it is now. */

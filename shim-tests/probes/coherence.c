@@ -48,7 +48,7 @@ SCENARIO(read_and_write_across_removals) {
         scan(other, OTHER);
     }
     dismiss(peer);
-    usleep(SETTLING_US);
+    usleep(10 * TICK);
     scan(other, OTHER);
     scan_from_cache(other, OTHER);
 }

@@ -5,9 +5,6 @@
 #include <sys/socket.h>
 #include <time.h>
 
-/* The library trusts the page cache only for a file that has been unchanged this long. */
-enum { SETTLING_US = 110000 };
-
 static inline int is(const char *word, const char *other) { return strcmp(word, other) == 0; }
 
 static inline uint64_t mix(uint64_t value) {

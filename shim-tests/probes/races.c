@@ -3,6 +3,7 @@
 #include "peers.h"
 
 #include <linux/userfaultfd.h>
+#include <poll.h>
 #include <sys/ioctl.h>
 
 enum { LENGTH = 2 << 20, PIECE = 16 << 10, PIECES = LENGTH / PIECE };
@@ -13,17 +14,20 @@ enum order { WRITE, STALLED_WRITE, STORE };
 static char *source;
 static int faults;
 
-/* Says that the write has stalled, and lets it go on once a reader has had time to fill. */
+/* Says that the write has stalled, and lets it go on once the reader has read, or waited too long. */
 static void *hold_write_up(void *unused) {
     struct uffd_msg fault;
     CHECK(read(faults, &fault, sizeof fault) == sizeof fault);
     usleep(SETTLING_US);
     tell(0, 0);
-    usleep(SETTLING_US);
+    struct pollfd reader = {0, POLLIN, 0};
+    int has_waited = poll(&reader, 1, atoi(getenv("PATIENCE_MS"))) == 0;
     static _Alignas(BLOCK) char page[BLOCK];
     memset(page, source[LENGTH - 1], BLOCK);
     struct uffdio_copy copy = {.dst = fault.arg.pagefault.address, .src = (long)page, .len = BLOCK};
     CHECK(ioctl(faults, UFFDIO_COPY, &copy) == 0);
+    hear(0);
+    tell(0, has_waited);
     return unused;
 }
 
@@ -116,6 +120,8 @@ static void begin(void) {
 static void end(void) {
     dismiss(other);
     read_all();
+    /* Writeback may have let that pass keep everything, in another way than the chosen one. */
+    CHECK(syscall(SYS_utimensat, fd, NULL, NULL, 0) == 0);
     settle();
     read_all();
     read_all();
@@ -133,6 +139,7 @@ SCENARIO(fill_during_a_stalled_write) {
     begin();
     order(other, STALLED_WRITE);
     read_pieces(PIECES / 2, PIECES, 1);
+    SAY(order(other, 0) ? "the reads waited\n" : "the reads did not wait\n");
     await_change();
     end();
 }

@@ -97,13 +97,15 @@ static void change(int file) {
     }
 }
 
+enum { LULL = 2 };
+
 SCENARIO(worker) {
     for (int file = 0; file < FILES; file++) reopen(file);
     tell(0, 0);
     for (long word; (word = hear(0)) >= 0;) {
         random_state = mix(word);
         if (word & CATCH_UP) CHECK(flock(fds[0], LOCK_SH) == 0 && flock(fds[0], LOCK_UN) == 0);
-        int file = below(FILES), is_change = below(8) == 0;
+        int file = below(FILES), is_change = below(8) == 0 && !(word & LULL);
         is_change ? change(file) : look(file);
         if (is_change && below(2)) evict_raw(fds[file]);
         tell(0, is_change);
@@ -127,10 +129,12 @@ SCENARIO(take_turns) {
     for (int step = 0, steps = atoi(arguments[1]); step < steps; step++) {
         int who = below(10) ? below(WORKERS - 1) : WORKERS - 1;
         SAY("step %d by %d\n", step, who);
-        int has_changed = order(workers[who], below(1L << 40) * 2 + is_behind[who]);
+        /* `strict` caches only files that have settled, so now and then all changes stop. */
+        if (step % 500 == 250) await_settling();
+        int lull = step % 500 >= 250 && step % 500 < 350 ? LULL : 0;
+        int has_changed = order(workers[who], below(1L << 40) * 4 + lull + is_behind[who]);
         is_behind[who] = 0;
         if (has_changed && who == WORKERS - 1) memcpy(is_behind, is_open, sizeof is_behind);
-        if (step % 1000 == 500) usleep(SETTLING_US);
     }
     for (int who = 0; who < WORKERS; who++) dismiss(workers[who]);
 }

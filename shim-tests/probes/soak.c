@@ -73,8 +73,8 @@ static void take_step(int self) {
         for (int block = 0; block < BLOCKS; block += LONGEST) read_blocks(file, block, LONGEST);
     } else if (kind > 8) {
         read_blocks(file, below(below(2) ? 2 * STRIPE : BLOCKS - 4), 1 + below(4));
-    } else if (below(1 << 2 * file) == 0) {
-        /* Each file changes a quarter as often as the one before, so `strict` can cache some. */
+    } else if (below(1 << 2 * file) == 0 && (file < 2 || (now_us() / 100000 + 8 * file) % 16 == 0)) {
+        /* The later files change seldom, and rest for 1.5 s in turns, so that `strict` can cache them. */
         int stripe = self + WORKERS * below(2) * below(BLOCKS / STRIPE / WORKERS);
         int skipped = below(STRIPE);
         write_blocks(file, stripe * STRIPE + skipped, 1 + below(STRIPE - skipped));
@@ -146,6 +146,7 @@ SCENARIO(soak) {
         }
         evict_raw(fds[file]);
     }
+    usleep(SETTLING_US);
     for (int who = 0; who < WORKERS; who++) start_worker(who);
     for (int event = 0, events = atoi(arguments[1]); event < events; event++) {
         await_progress();

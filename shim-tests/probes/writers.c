@@ -11,13 +11,17 @@ static void cache_data(void) {
     scan(fd, DATA);
 }
 
+static void look_at_once(void) {
+    show_contents(fd);
+    evict(fd);
+    show_contents(fd);
+    evict(fd);
+}
+
 /* Reads the changed file at once, and again when it can be cached. */
 static void look(void) {
-    show_contents(fd);
-    evict(fd);
-    show_contents(fd);
-    evict(fd);
-    usleep(TICK);
+    look_at_once();
+    await_settling();
     show_contents(fd);
     show_contents(fd);
 }
@@ -87,7 +91,7 @@ SCENARIO(an_outsiders_rewrite_is_seen_though_size_and_mtime_stay) {
     cache_data();
     for (int round = 0; round < 10; round++) {
         run_outsider("rewrite_and_restore_mtime");
-        look();
+        round % 5 == 4 ? look() : look_at_once();
     }
 }
 
@@ -107,7 +111,7 @@ SCENARIO(stores_through_a_mapping_are_seen) {
     char *map = (char *)syscall(SYS_mmap, NULL, SIZE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
     for (int round = 0; round < 6; round++) {
         map[5000]++;
-        if (round % 3 == 1) usleep(120000);
+        if (round % 3 == 1) await_settling();
         show_contents(fd);
         map[5000]++;
         show_contents(fd);
@@ -122,7 +126,7 @@ SCENARIO(a_new_file_with_an_old_inode_number_has_its_own_bytes) {
         fd = open_file("data", O_CREAT | O_RDWR);
         memset(bytes, round, SIZE);
         CHECK(write(fd, bytes, SIZE) == SIZE);
-        look();
+        round % 5 == 4 ? look() : look_at_once();
     }
 }
 

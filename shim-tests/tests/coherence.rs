@@ -1,6 +1,6 @@
 //! `open` coherence, deleted files and deleted caches. `writers.rs` has the rest of `strict`.
 
-use pcc_shim_tests::{BLOCK, PASS, Probe, Sandbox, run, scenarios};
+use pcc_shim_tests::{BLOCK, PASS, Probe, Sandbox, run, scenarios, side_by_side};
 
 scenarios! { "coherence":
     another_process_s_write_is_seen_at_once => PASS - 1, PCC_COHERENCE = "open";
@@ -18,7 +18,7 @@ fn sandbox_in(coherence: &str) -> Sandbox {
 
 #[test]
 fn every_kind_of_write_through_libc_is_seen_at_once_in_open_mode() {
-    for scenario in [
+    let scenarios = [
         "write_is_seen",
         "pwrite_is_seen",
         "pwritev_is_seen",
@@ -35,11 +35,12 @@ fn every_kind_of_write_through_libc_is_seen_at_once_in_open_mode() {
         "sendfile_is_seen",
         "splice_is_seen",
         "a_new_file_with_an_old_inode_number_has_its_own_bytes",
-    ] {
+    ];
+    side_by_side(scenarios, |scenario| {
         println!("{scenario}");
         let reports = sandbox_in("open").compare(&Probe::build("writers").scenario(scenario));
         reports.assert_hits(PASS + 2);
-    }
+    });
 }
 
 #[test]

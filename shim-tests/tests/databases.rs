@@ -58,6 +58,7 @@ fn no_update_is_lost(journal: &str, coherence: &str) {
                 assert_eq!(writer.finish().success().stderr, "");
             }
             evict(&sandbox.folder());
+            sandbox.note_change();
         }
     }
 }

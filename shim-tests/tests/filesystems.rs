@@ -37,7 +37,8 @@ fn tmpfs_is_left_to_the_kernel_and_the_report_says_so() {
     }
 }
 
-const OVERLAY: &str = "mount -t overlay none -o lowerdir=lower,upperdir=upper,workdir=work merged";
+const OVERLAY: &str =
+    "mount -t overlay none -o lowerdir=$PWD/lower,upperdir=$PWD/upper,workdir=$PWD/work merged";
 
 /// Whether the script works here, tried in a sandbox of its own.
 fn can_mount(prepare: &str, mounts: &str) -> bool {
@@ -76,7 +77,7 @@ fn xfs_is_served() {
     let mut sandbox = Sandbox::new();
     sandbox.prepare(prepare);
     let fill = "cp data xfs; sync xfs/data; dd if=xfs/data iflag=nocache count=0 status=none";
-    let mounts = format!("{mounts}; {fill}; sleep 0.2");
+    let mounts = format!("{mounts}; {fill}; sleep 1.05");
     let reports = compare_with_mounts(&sandbox, &mounts, &["xfs/data"]).unwrap();
     reports.assert_hits(PASS);
     assert_eq!(reports.total("disk_bytes"), PASS * BLOCK, "{reports}");

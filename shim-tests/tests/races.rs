@@ -1,6 +1,6 @@
 //! A fill that races with a write or a store installs no old data, however it gets its bytes.
 
-use pcc_shim_tests::{BLOCK, Probe, Sandbox, run, skip};
+use pcc_shim_tests::{BLOCK, Probe, Sandbox, run, side_by_side, skip};
 
 const LENGTH: u64 = 2 << 20;
 
@@ -25,9 +25,15 @@ fn race(scenario: &str, (way, setting, proof): Way, coherence: &str, writer: &st
     }
     std::fs::write(sandbox.folder().join("raced"), vec![0; LENGTH as usize]).unwrap();
     let arguments = Probe::build("races").scenario_with(scenario, &[way, writer]);
+    let must_not_wait = can_try_the_lock(&sandbox, way);
+    sandbox.set("PATIENCE_MS", if must_not_wait { "20000" } else { "200" });
     let outcome = run(&mut sandbox.preloaded(&arguments));
     let case = format!("{way}, {coherence}, {writer}");
     assert!(outcome.status.success(), "{case}: {outcome}");
+    assert!(
+        !(must_not_wait && outcome.stdout.contains("the reads waited")),
+        "{case}: {outcome}"
+    );
     let reports = sandbox.take_reports();
     let mut counts = reports.0.iter().filter_map(|report| report.pointer(proof));
     assert!(
@@ -38,15 +44,32 @@ fn race(scenario: &str, (way, setting, proof): Way, coherence: &str, writer: &st
 }
 
 fn race_in_every_way(scenario: &str) {
-    std::thread::scope(|scope| {
-        for way in WAYS {
-            scope.spawn(move || {
-                race(scenario, way, "strict", "outsider");
-                race(scenario, way, "open", "insider");
-                race(scenario, way, "open", "outsider");
-            });
-        }
+    let writers = [
+        ("strict", "outsider"),
+        ("open", "insider"),
+        ("open", "outsider"),
+    ];
+    let cases = WAYS
+        .iter()
+        .flat_map(|&way| writers.map(|writer| (way, writer)));
+    side_by_side(cases, |(way, (coherence, writer))| {
+        race(scenario, way, coherence, writer)
     });
+}
+
+/// Whether the library can tell, without waiting, that a write is under way.
+fn can_try_the_lock(sandbox: &Sandbox, way: &str) -> bool {
+    let is_ext4 = rustix::fs::statfs(sandbox.folder()).unwrap().f_type == libc::EXT4_SUPER_MAGIC;
+    let release = rustix::system::uname()
+        .release()
+        .to_string_lossy()
+        .into_owned();
+    let version: Vec<u32> = release
+        .split(['.', '-'])
+        .map_while(|part| part.parse().ok())
+        .collect();
+    let needs_ring = ["buffered", "threads", "locked"].contains(&way);
+    is_ext4 && (!needs_ring || version[..] >= [6, 5][..])
 }
 
 #[test]
@@ -55,7 +78,7 @@ fn read_ahead_that_a_write_overtakes_is_not_used() {
 }
 
 #[test]
-fn a_fill_in_the_middle_of_a_long_write_keeps_no_old_data() {
+fn a_fill_in_the_middle_of_a_long_write_keeps_no_old_data_and_does_not_wait() {
     let trial = Probe::build("races").scenario("can_stall_a_write");
     if !run(&mut Sandbox::new().plain(&trial)).status.success() {
         return skip("it needs userfaultfd to hold a write up");

@@ -2,14 +2,15 @@
 //!
 //! `RANDOM_SEEDS=100` tries more seeds.
 
-use pcc_shim_tests::{Probe, Sandbox, pattern};
+use pcc_shim_tests::{Probe, Sandbox, pattern, side_by_side};
 
 /// A cache too small for the files, one that holds them, and blocks larger than most reads.
 const SHAPES: [[&str; 2]; 3] = [["1M", "4K"], ["16M", "4K"], ["4M", "64K"]];
 
 fn agrees_with_a_plain_copy(modes: [&str; 3]) {
     let seeds = std::env::var("RANDOM_SEEDS").map_or(3, |count| count.parse().unwrap());
-    for (seed, [size, block_size]) in (0..seeds).zip(SHAPES.into_iter().cycle()) {
+    let agrees = |seed: usize| {
+        let [size, block_size] = SHAPES[seed % SHAPES.len()];
         println!("seed {seed}");
         let mut sandbox = Sandbox::new();
         sandbox
@@ -28,6 +29,9 @@ fn agrees_with_a_plain_copy(modes: [&str; 3]) {
                 .map(|folder| std::fs::read(folder.join(name)).unwrap());
             assert!(with == without, "the file {name} differs");
         }
+    };
+    for first in (0..seeds).step_by(SHAPES.len()) {
+        side_by_side(first..seeds.min(first + SHAPES.len()), agrees);
     }
 }
 

@@ -59,11 +59,11 @@ named! {
 named! {
     /// Why a read went to the kernel.
     Bypass {
-        Filesystem "filesystem" "the file is not on ext4, xfs, btrfs or overlayfs",
+        Filesystem "filesystem" "the file is not on ext4, xfs, btrfs or overlayfs, or is held there in a way that the segment cannot check",
         Excluded "excluded" "PCC_INCLUDE or PCC_EXCLUDE leaves the file out",
         OwnDirect "own_direct" "the program opened the file with O_DIRECT",
         Deleted "deleted" "the file has no name any more",
-        Changing "changing" "the file has just changed, or is being written",
+        Changing "changing" "the file changed within the last second, or is being written",
         Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
         Resident "resident" "the page cache is the tier for the range: it has it, or was asked to fetch it",
         Yielded "yielded" "the segment has given all its memory back to the job",

@@ -39,7 +39,7 @@ pub use operations::write::Writing;
 pub use pcc_policy::Damaged;
 pub use shared_memory::layout::{Geometry, LAYOUT, Sizing};
 pub use tables::blocks::pending::MAX_RUN;
-pub use tables::files::{FileHandle, FileKey, Known, Stamp};
+pub use tables::files::{FileHandle, FileKey, Instance, Known, Stamp};
 pub use tables::mapped_files::MappedFiles;
 pub use tables::notes::Note;
 pub use tables::processes::Member;

@@ -98,3 +98,9 @@ pub fn borrow(number: RawFd) -> BorrowedFd<'static> {
     // SAFETY: the number is the program's to keep open, and calls on a closed one only fail.
     unsafe { BorrowedFd::borrow_raw(if number < 0 { i32::MAX } else { number }) }
 }
+
+/// The two words of `f_fsid`, which `rustix` keeps to itself.
+pub fn filesystem_id(stat: &rustix::fs::StatFs) -> [u32; 2] {
+    // SAFETY: the field is the kernel's pair of integers.
+    unsafe { std::mem::transmute(stat.f_fsid) }
+}

@@ -12,3 +12,10 @@ pub fn mix(key: u64) -> u64 {
 pub fn spread(mixed: u64, count: usize) -> usize {
     ((u128::from(mixed) * count as u128) >> 64) as usize
 }
+
+/// Mixes bytes into a key.
+pub fn mix_bytes(key: u64, bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .fold(key, |key, &byte| mix(key ^ u64::from(byte)))
+}

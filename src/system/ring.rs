@@ -5,28 +5,33 @@
 //! fail where they would block, so the kernel starts no worker thread.
 #![allow(unsafe_code)]
 
+use std::ffi::CStr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use libc::iovec;
+use rustix::fs::{OFlags, ResolveFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::io_uring::{
-    self as uring, IoringEnterFlags, IoringOp, IoringRegisterOp, IoringSetupFlags, io_uring_cqe,
-    io_uring_sqe,
+    self as uring, IoringEnterFlags, IoringOp, IoringRegisterOp, IoringSetupFlags, IoringSqeFlags,
+    io_uring_cqe, io_uring_sqe,
 };
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::calls::{Fd, syscall};
 
 pub const ENTRIES: usize = 8;
+/// An offset at which a read finds nothing.
+pub const PAST_ANY_END: u64 = 1 << 62;
 
 /// Usable only by the thread that made it. All zeroes is no ring.
 #[derive(Clone, Copy)]
 pub struct Ring {
     thread: i32,
     number: u32,
+    rings: (*mut u8, usize),
     submissions: *mut io_uring_sqe,
     submission_tail: *const AtomicU32,
     completions: *const io_uring_cqe,
@@ -55,6 +60,7 @@ impl Ring {
     pub const NONE: Self = Self {
         thread: 0,
         number: 0,
+        rings: (ptr::null_mut(), 0),
         submissions: ptr::null_mut(),
         submission_tail: ptr::null(),
         completions: ptr::null(),
@@ -83,7 +89,7 @@ impl Ring {
         let at = |offset: u32| rings.wrapping_add(offset as usize);
         // An `io_uring_rsrc_update`: any free number, and the descriptor.
         let mut update = [u32::MAX, 0, ring.number() as u32, 0];
-        // SAFETY: the array lies in the mapping, and the kernel reads and writes one update.
+        // SAFETY: the array lies in the mapping, and the kernel reads one number and one update.
         unsafe {
             (0..ENTRIES).for_each(|entry| {
                 at(params.sq_off.array)
@@ -91,6 +97,10 @@ impl Ring {
                     .add(entry)
                     .write(entry as u32)
             });
+            // One empty place for a file. Without it only `read_past_end` fails.
+            let no_file = ptr::from_ref(&-1i32).cast();
+            let _ =
+                uring::io_uring_register(ring.as_fd(), IoringRegisterOp::RegisterFiles, no_file, 1);
             uring::io_uring_register(
                 ring.as_fd(),
                 IoringRegisterOp::RegisterRingFds,
@@ -102,6 +112,7 @@ impl Ring {
         Some(Self {
             thread: rustix::thread::gettid().as_raw_pid(),
             number: update[0],
+            rings: (rings, length),
             submissions,
             submission_tail: at(params.sq_off.tail).cast(),
             completions: at(params.cq_off.cqes).cast(),
@@ -112,6 +123,20 @@ impl Ring {
 
     pub fn exists(&self) -> bool {
         self.thread != 0
+    }
+
+    pub fn is_another_threads(&self) -> bool {
+        self.exists() && self.thread != rustix::thread::gettid().as_raw_pid()
+    }
+
+    /// # Safety
+    /// The ring must exist, and no copy of it may be used again.
+    pub unsafe fn unmap(&self) {
+        // SAFETY: these are the ring's two mappings.
+        unsafe {
+            let _ = mm::munmap(self.rings.0.cast(), self.rings.1);
+            let _ = mm::munmap(self.submissions.cast(), ENTRIES * size_of::<io_uring_sqe>());
+        }
     }
 
     /// To another thread the number means no ring, or one of the program's.
@@ -159,6 +184,53 @@ impl Ring {
             uring::io_uring_ptr::new(parts.as_ptr().cast_mut().cast());
         entry.len.len = parts.len() as u32;
         entry.op_flags.rw_flags = ReadWriteFlags::NOWAIT;
+        // SAFETY: by the caller's word.
+        unsafe { self.submit(entry) }
+    }
+
+    /// Opens a file outside the table of descriptors, where closing it drops no POSIX lock, and gives
+    /// the error of a read that moves no data and may not wait. The ring must be empty.
+    pub fn read_past_end(&self, path: &CStr, flags: OFlags) -> Option<Errno> {
+        let entry = |opcode| io_uring_sqe {
+            opcode,
+            ..Default::default()
+        };
+        let [mut open, mut read, mut close] =
+            [IoringOp::Openat2, IoringOp::Read, IoringOp::Close].map(entry);
+        // A path that is not in memory would be left to a worker thread.
+        let how = [
+            (flags | OFlags::NOCTTY).bits().into(),
+            0,
+            (ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS).bits(),
+        ];
+        open.fd = libc::AT_FDCWD;
+        open.addr_or_splice_off_in.addr = uring::io_uring_ptr::new(path.as_ptr().cast_mut().cast());
+        open.off_or_addr2.off = &raw const how as u64;
+        open.len.len = size_of_val(&how) as u32;
+        open.splice_fd_in_or_file_index_or_addr_len.file_index = 1;
+        read.flags = IoringSqeFlags::FIXED_FILE;
+        read.off_or_addr2.off = PAST_ANY_END;
+        read.len.len = 1;
+        read.op_flags.rw_flags = ReadWriteFlags::NOWAIT;
+        close.splice_fd_in_or_file_index_or_addr_len.file_index = 1;
+        let run = |entry| {
+            // SAFETY: the ring exists, the kernel copies the path and `how` at once, and the read has no buffer.
+            let is_started = self.exists() && unsafe { self.submit(entry) };
+            (is_started && self.collect(true))
+                .then(|| self.next_finished())?
+                .map(|(_, result)| result)
+        };
+        run(open).filter(|&result| result >= 0)?;
+        let result = run(read);
+        run(close);
+        result
+            .filter(|&result| result < 0)
+            .map(|error| Errno::from_raw_os_error(-error))
+    }
+
+    /// # Safety
+    /// The ring must exist and have room, and the entry must be valid.
+    unsafe fn submit(&self, entry: io_uring_sqe) -> bool {
         // SAFETY: the pointers lie in the ring's mappings, and the kernel has consumed all earlier entries.
         unsafe {
             let tail = (*self.submission_tail).load(Relaxed);

@@ -171,7 +171,7 @@ fn a_child_that_changes_user_is_in_the_report() {
     if is_root() && has_program("setpriv") {
         let sandbox = Sandbox::new();
         let script = "open=$(mktemp -d /var/tmp/pcc-test-XXXXXX); trap 'rm -r $open' EXIT
-            cp data $(which pcc) $(pcc lib) $open; chmod -R a+rX $open; cd $open; sync data; sleep 0.2
+            cp data $(which pcc) $(pcc lib) $open; chmod -R a+rX $open; cd $open; sync data; sleep 1.05
             ./pcc run --scope process setpriv --reuid 65534 sha256sum data data";
         assert_eq!(shell(&sandbox, script).success().stderr, "");
         sandbox.take_reports().assert_hits(PASS);

@@ -86,7 +86,7 @@ fn hostile_names_stay_text_in_every_output() {
     sandbox.unset("PCC_REPORT_FORMAT").set("PCC_REPORT", "off");
     let name = r#"name=$'<script>\n\e[2J\xff"\\'"#;
     let script = format!(
-        r#"{name}; cp data "$name.txt"; cp $(which sha256sum) "$name"; sync "$name.txt"; sleep 0.2
+        r#"{name}; cp data "$name.txt"; cp $(which sha256sum) "$name"; sync "$name.txt"; sleep 1.05
         pcc run --report stderr "./$name" "$name.txt" 2>&1 >/dev/null"#
     );
     let mut shown = vec![shell(&sandbox, &script).success().stdout];

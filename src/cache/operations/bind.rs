@@ -31,9 +31,10 @@ pub(crate) fn bind_trusting(
 ) -> Option<Known> {
     let files = Files::of(held.segment());
     mending(held, |held| {
+        // No write makes a file another filesystem's.
         let differs = files
             .find(stamp.key)?
-            .is_some_and(|known| known.stamp != *stamp);
+            .is_some_and(|known| known.stamp != *stamp && known.stamp.instance == stamp.instance);
         let is_being_written = differs && is_being_written(held, stamp.key)?;
         match files.find(stamp.key)? {
             Some(known) if known.stamp == *stamp || is_being_written => Ok(Some(known)),

@@ -103,7 +103,8 @@ impl Writing<'_> {
                 return Ok(());
             };
             let Some(stamp) = look().filter(|stamp| {
-                stamp.key == self.key && !MappedFiles::of(segment).may_contain(self.key)
+                (stamp.key, stamp.instance) == (self.key, known.stamp.instance)
+                    && !MappedFiles::of(segment).may_contain(self.key)
             }) else {
                 return forget_file(held, Some(known)).map(drop);
             };

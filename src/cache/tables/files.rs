@@ -1,7 +1,7 @@
 //! The file table: which version of which file the blocks belong to.
 
 use pcc_policy::{Damaged, FileId};
-use pcc_system::clock::{monotonic_ns, nanoseconds};
+use pcc_system::clock::{MILLISECOND, file_time_ns, monotonic_ns, nanoseconds};
 use pcc_system::hash::mix;
 use pcc_system::hash::spread;
 use rustix::fs::Stat;
@@ -25,14 +25,58 @@ impl FileKey {
     }
 }
 
+/// Tells a filesystem from the others that have had its device number. The default is unknown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Instance(u32);
+
+impl Instance {
+    /// Takes 31 bits: an entry has no room for more.
+    pub fn from_hash(hash: u64) -> Self {
+        Self(((hash >> 33) as u32).max(1))
+    }
+}
+
 /// One version of a file. Every change to a file moves its ctime, which no user can set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub key: FileKey,
     pub size: u64,
     pub ctime_ns: i64,
+    pub instance: Instance,
 }
 
+const SECOND: i64 = 1000 * MILLISECOND;
+
+impl Stamp {
+    /// Whether `fstat` alone would take the two for one version.
+    #[inline]
+    pub fn is_alike(&self, other: &Self) -> bool {
+        (self.key, self.size, self.ctime_ns) == (other.key, other.size, other.ctime_ns)
+    }
+
+    /// How long ago the file changed.
+    pub fn age_ns(&self) -> i64 {
+        file_time_ns().saturating_sub(self.ctime_ns)
+    }
+
+    /// How much longer nothing of this version may be kept. ctime moves before a change lands, and
+    /// on a coarse clock the next change may get the same one.
+    pub fn unsettled_ns(&self) -> i64 {
+        // Small ext4 inodes keep whole seconds.
+        let settling = if self.ctime_ns % SECOND == 0 {
+            2 * SECOND
+        } else {
+            SECOND
+        };
+        match self.age_ns() {
+            // A ctime far ahead of the clock will not come again before the clock gets there.
+            age if age < -2 * SECOND => 0,
+            age => (settling - age).max(0),
+        }
+    }
+}
+
+/// `fstat` does not tell the instance.
 impl From<&Stat> for Stamp {
     #[inline]
     fn from(stat: &Stat) -> Self {
@@ -43,6 +87,7 @@ impl From<&Stat> for Stamp {
             },
             size: stat.st_size as u64,
             ctime_ns: nanoseconds(stat.st_ctime, stat.st_ctime_nsec as i64),
+            instance: Instance::default(),
         }
     }
 }
@@ -79,7 +124,8 @@ shared_struct! {
         size: Wide,
         ctime_ns: Wide,
         device: Word,
-        adopted: Word,
+        /// The instance, and in the lowest bit whether the stamp is adopted.
+        origin: Word,
         /// Its slots in the index.
         blocks: Word,
         /// No block past this one has been in the index.
@@ -100,12 +146,13 @@ impl FileEntry {
             key: self.key(),
             size: self.size.get(),
             ctime_ns: self.ctime_ns.get() as i64,
+            instance: Instance(self.origin.get() >> 1),
         }
     }
 
     /// The flag goes first, and readers look at it last.
     pub(crate) fn set_stamp(&self, stamp: &Stamp, adopted: bool) {
-        self.adopted.set(adopted.into());
+        self.origin.set(stamp.instance.0 << 1 | u32::from(adopted));
         self.size.set(stamp.size);
         self.ctime_ns.set(stamp.ctime_ns as u64);
     }
@@ -201,7 +248,7 @@ impl<'a> Files<'a> {
             let known = Known {
                 handle,
                 stamp: entry.stamp(),
-                adopted: entry.adopted.get() != 0,
+                adopted: entry.origin.get() & 1 != 0,
             };
             if known.stamp.key == key && self.entry_of(handle).is_some() {
                 return Ok(Some(known));
@@ -351,5 +398,29 @@ impl<'a> Files<'a> {
         chains::count([&self.head().free], self.used(), |file| {
             Ok(&self.get(file)?.next)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_settles_in_a_second_or_with_whole_seconds_in_two() {
+        let is_settled = |ctime_ns| {
+            Stamp {
+                ctime_ns,
+                ..Stamp::default()
+            }
+            .unsettled_ns()
+                == 0
+        };
+        let now = file_time_ns();
+        assert!(!is_settled((now + SECOND) | 1));
+        assert!(!is_settled((now - SECOND / 2) | 1));
+        assert!(is_settled((now - SECOND - 2) | 1));
+        assert!(is_settled((now + 60 * SECOND) | 1));
+        assert!(!is_settled((now - SECOND / 2) / SECOND * SECOND));
+        assert!(is_settled((now / SECOND - 2) * SECOND));
     }
 }

@@ -57,6 +57,7 @@ fn stamp(inode: u64) -> Stamp {
         key: FileKey { device: 1, inode },
         size: 1 << 40,
         ctime_ns: 1,
+        ..Stamp::default()
     }
 }
 

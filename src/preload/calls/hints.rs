@@ -1,6 +1,7 @@
 //! Calls that only tell something of a file: seeks, advice, and input that came by another way.
 
 use std::ffi::c_int;
+use std::ops::RangeInclusive;
 
 use pcc_system::clock::Tick;
 use pcc_trace::native::Way;
@@ -20,6 +21,22 @@ pub fn sought(number: c_int, position: i64) -> i64 {
         });
     }
     position
+}
+
+/// Read-ahead must not hold a file that the program is about to close, or to take a lease on.
+#[inline]
+pub fn before_letting_go(numbers: RangeInclusive<u32>) {
+    if Thread::existing().is_some() {
+        with_state(|host, state| {
+            if state.flights.holds_any_of(&numbers) {
+                host.on_own_stack(|| {
+                    state
+                        .flights
+                        .land_those_of(&mut state.observer.batch, &numbers)
+                });
+            }
+        });
+    }
 }
 
 pub fn advised(number: c_int, offset: i64, length: i64, advice: c_int) -> Option<()> {
@@ -78,6 +95,9 @@ pub fn closing(number: c_int) {
 
 /// Makes a call that takes a POSIX lock or a lease.
 pub fn locking<T>(is_lease: bool, real: impl FnOnce() -> T) -> T {
+    if is_lease {
+        before_letting_go(0..=u32::MAX);
+    }
     wait_for_reopeners();
     let result = real();
     if is_lease && let Some(cache) = Teller::get().and_then(Teller::cache) {

@@ -167,11 +167,15 @@ fn choose<'a>(
         .choose(host, &attachment.cache, descriptor, &bytes, || {
             state.follower.orders()
         }) {
-        Tier::Segment(role) => Ok(Chosen {
-            attachment,
-            buffers,
-            role,
-        }),
+        Tier::Segment(role) => {
+            let obstacle = state.descriptors.place(call.number, host, now).obstacle();
+            let chosen = Chosen {
+                attachment,
+                buffers,
+                role,
+            };
+            obstacle.map_or(Ok(chosen), |reason| Err(Some(reason)))
+        }
         Tier::Kernel => Err((bytes.start < descriptor.stamp.size).then_some(Bypass::Resident)),
     }
 }

@@ -75,6 +75,20 @@ impl Teller {
         }
     }
 
+    /// The same file, with the stamp that the segment knows it by.
+    fn placed(self, mut descriptor: Descriptor) -> Descriptor {
+        let (host, now, number) = (&self.host, Tick::now(), descriptor.number());
+        if let Some(entered) = self.thread.enter(&mut Mark::default()) {
+            let descriptors = &mut entered.state.descriptors;
+            let record = descriptors.record(number);
+            if record.kind == Kind::File && record.opening == descriptor.opening {
+                return *descriptors.place(number, host, now);
+            }
+        }
+        descriptor.place_once(host, now);
+        descriptor
+    }
+
     /// The cache, if there is one.
     pub fn cache(self) -> Option<&'static Cache> {
         Some(&self.host.attachment(Tick::now(), false)?.cache)
@@ -207,7 +221,7 @@ pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isiz
     };
     let before = teller.cache().filter(|cache| cache.has_open_users());
     let (result, is_told) = match before {
-        Some(cache) => teller.announced(cache, &descriptor, change, real),
+        Some(cache) => teller.announced(cache, &teller.placed(descriptor), change, real),
         None => (real(), false),
     };
     // The cache may have been replaced, or got its first `open` user, during the call. And a direct

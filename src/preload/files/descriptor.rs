@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use pcc_cache::counters::Bypass;
-use pcc_cache::{FileHandle, Stamp};
+use pcc_cache::{FileHandle, Instance, Stamp};
 use pcc_ledger::FileName;
 use pcc_policy::FileId;
 use pcc_settings::Settings;
@@ -22,7 +22,8 @@ use pcc_system::clock::Tick;
 use pcc_system::text::Text;
 use rustix::fs::{self, FileType, OFlags, Stat};
 
-use super::filesystem::Filesystem;
+use super::filesystem::{Filesystem, Traits};
+use super::instance::Volumes;
 use crate::runtime::process::Host;
 
 /// Numbers share a generation modulo this, so any limit on descriptors is fine.
@@ -134,6 +135,12 @@ pub struct Descriptor {
     pub is_direct: bool,
     is_excluded: bool,
     is_deleted: bool,
+    /// The segment cannot be sure of this file. Its changes are still told: another process may be.
+    is_declined: bool,
+    /// That and the stamp's instance have been found out during this tick.
+    is_placed: bool,
+    /// Every write that began before the stamp was taken has ended.
+    pub has_no_writer: bool,
     /// `open` coherence holds: reads need no `fstat`.
     pub is_trusted: bool,
     pub last_was_hit: bool,
@@ -200,6 +207,9 @@ impl Descriptor {
             Self {
                 kind: Kind::Foreign,
                 ..
+            }
+            | Self {
+                is_declined: true, ..
             } => Some(Bypass::Filesystem),
             Self {
                 is_excluded: true, ..
@@ -221,7 +231,27 @@ impl Descriptor {
 
     /// The file's stamp as it is now.
     pub fn look(&self) -> Option<Stamp> {
-        fs::fstat(self.file()).ok().map(|stat| Stamp::from(&stat))
+        fs::fstat(self.file()).ok().map(|stat| self.stamp_of(&stat))
+    }
+
+    #[inline]
+    fn stamp_of(&self, stat: &Stat) -> Stamp {
+        Stamp {
+            instance: self.stamp.instance,
+            ..Stamp::from(stat)
+        }
+    }
+
+    /// Whether a stamp may be this one, whose instance is unknown until the file has been placed.
+    #[inline]
+    pub fn may_have(&self, stamp: &Stamp) -> bool {
+        self.stamp.is_alike(stamp) && (!self.is_placed || self.stamp.instance == stamp.instance)
+    }
+
+    /// Whether what a name or another descriptor leads to is this file, as it was or is now.
+    pub fn is_described_by(&self, stat: &Stat) -> bool {
+        let stamp = self.stamp_of(stat);
+        stamp == self.stamp || Some(stamp) == self.look()
     }
 
     /// Whether the number has named this file throughout: another thread may `dup2` onto it.
@@ -244,9 +274,13 @@ impl Descriptor {
     #[inline]
     fn take_stat(&mut self, stat: &Stat) {
         self.is_deleted = stat.st_nlink == 0;
-        let stamp = Stamp::from(stat);
+        self.take_stamp(self.stamp_of(stat));
+    }
+
+    #[inline]
+    fn take_stamp(&mut self, stamp: Stamp) {
         if stamp != self.stamp {
-            self.stamp = stamp;
+            (self.stamp, self.has_no_writer) = (stamp, false);
             self.handle = FileHandle::default();
             // When a change drops the blocks, reading them again is no reuse.
             let version = if crate::runtime::config::is_open_coherence() {
@@ -258,9 +292,27 @@ impl Descriptor {
         }
     }
 
+    /// Finds out which filesystem the file is on, and whether the segment may hold it.
+    #[cold]
+    fn place(&mut self, host: &Host, now: Tick, volumes: &mut Volumes) {
+        let file = self.file();
+        let traits = Traits::of(host, file);
+        // While a file is open its filesystem stays, and only a mount's id is cheap to check.
+        let known = Some(self.stamp.instance)
+            .filter(|&known| known != Instance::default() && traits.mount == 0);
+        let device = (self.stamp.key.device, self.filesystem);
+        let instance = known.or_else(|| volumes.instance(host, file, device, traits, now));
+        self.is_placed = true;
+        self.is_declined = instance.is_none() || !traits.suit(self.filesystem);
+        self.take_stamp(Stamp {
+            instance: instance.unwrap_or_default(),
+            ..self.stamp
+        });
+    }
+
     /// Asks the kernel what the number names. Returns false if that cannot be recorded.
     #[cold]
-    fn examine(&mut self, number: i32, host: &Host, now: Tick, devices: &mut Device) -> bool {
+    fn examine(&mut self, number: i32, host: &Host, now: Tick, volumes: &mut Volumes) -> bool {
         let generation = generation_of(number);
         let doubts = DOUBTS.load(Acquire);
         let file = borrow(number);
@@ -274,7 +326,7 @@ impl Descriptor {
             let is_regular = FileType::from_raw_mode(stat.st_mode).is_file()
                 && stat.st_dev == u64::from(key.device);
             let filesystem = if is_regular {
-                devices.filesystem(file, key.device, now)
+                volumes.filesystem(file, key.device, now)
             } else {
                 Filesystem::Unsupported
             };
@@ -296,6 +348,7 @@ impl Descriptor {
             };
         }
         self.take_stat(&stat);
+        (self.is_placed, self.is_declined) = (false, false);
         if self.kind != Kind::Other {
             let flags = fs::fcntl_getfl(file).unwrap_or(OFlags::PATH);
             let access = if flags.contains(OFlags::PATH) {
@@ -314,11 +367,16 @@ impl Descriptor {
         true
     }
 
+    /// For a caller that has no table.
+    pub fn place_once(&mut self, host: &Host, now: Tick) {
+        self.place(host, now, &mut Volumes::default());
+    }
+
     /// A record for a caller that has no table.
     pub fn once(number: i32, host: &Host, now: Tick) -> Option<Self> {
         let mut descriptor = Self::default();
         descriptor
-            .examine(number, host, now, &mut Device::default())
+            .examine(number, host, now, &mut Volumes::default())
             .then_some(descriptor)
     }
 }
@@ -336,23 +394,10 @@ fn is_excluded(host: &Host, file: BorrowedFd) -> bool {
         && host.stack.run(|| with_path(file, is_wanted)) != Some(Some(true))
 }
 
-/// The last device seen. Its number may go to another filesystem, so it holds for a tick.
-#[derive(Default)]
-struct Device(u32, Tick, Filesystem);
-
-impl Device {
-    fn filesystem(&mut self, file: BorrowedFd, device: u32, now: Tick) -> Filesystem {
-        if (self.0, self.1) != (device, now) {
-            *self = Self(device, now, Filesystem::of(file));
-        }
-        self.2
-    }
-}
-
 /// One thread's records, by number modulo their count.
 #[repr(C)]
 pub struct Descriptors {
-    device: Device,
+    volumes: Volumes,
     /// No record from here on has been written, so clearing need not touch their pages.
     used: usize,
     records: [Descriptor; RECORDS],
@@ -377,7 +422,7 @@ impl Descriptors {
         }
         self.used = self.used.max(place + 1);
         record
-            .examine(number, host, now, &mut self.device)
+            .examine(number, host, now, &mut self.volumes)
             .then_some((record, true))
     }
 
@@ -385,6 +430,17 @@ impl Descriptors {
     #[inline]
     pub fn record(&mut self, number: i32) -> &mut Descriptor {
         &mut self.records[number as usize % RECORDS]
+    }
+
+    /// Completes the stamp of a file that was looked up during this call. That costs system calls,
+    /// so it waits until the segment is about to be used.
+    #[inline]
+    pub fn place(&mut self, number: i32, host: &Host, now: Tick) -> &Descriptor {
+        let record = &mut self.records[number as usize % RECORDS];
+        if !record.is_placed {
+            record.place(host, now, &mut self.volumes);
+        }
+        record
     }
 
     /// The record that the number has, if any, for a hint that may be wrong.

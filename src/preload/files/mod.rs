@@ -3,4 +3,7 @@
 
 pub mod descriptor;
 pub mod filesystem;
+pub mod instance;
+mod overlay;
 pub mod streams;
+mod sysfs;

@@ -33,6 +33,7 @@ pub(super) fn opened(number: c_int, flags: c_int) -> c_int {
 /// Before, as another thread may get the number the moment it is free; after, as one may have looked
 /// at it in between.
 pub(super) fn replacing<T>(first: c_uint, last: c_uint, real: impl FnOnce() -> T) -> T {
+    hints::before_letting_go(first..=last);
     renumbered_from(first, last);
     let result = real();
     renumbered_from(first, last);

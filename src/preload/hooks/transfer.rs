@@ -125,7 +125,9 @@ fn serve(from: (c_int, *mut i64), to: (c_int, *mut i64), length: usize) -> Optio
         && !target.is_appending
         && isize::try_from(length).is_ok();
     let is_neighbour = target.stamp.key.device == key.device && target.stamp.key != key;
-    let is_held = source.look() == Some(known.stamp)
+    let is_held = source
+        .look()
+        .is_some_and(|stamp| stamp.is_alike(&known.stamp))
         && cache.is_ready(
             known.handle,
             (from.offset / cache.block_size() as u64) as u32,

@@ -57,7 +57,7 @@ fn blocks_of(cache: &Cache, descriptor: &Descriptor) -> Blocks {
     }
     match cache.known(descriptor.stamp.key) {
         None => Blocks::None,
-        Some(known) if known.stamp == descriptor.stamp => Blocks::Current(known.handle),
+        Some(known) if descriptor.may_have(&known.stamp) => Blocks::Current(known.handle),
         Some(_) => Blocks::Doubtful,
     }
 }

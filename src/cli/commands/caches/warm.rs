@@ -10,8 +10,6 @@ use std::io::{self, BufRead, BufWriter, Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::thread;
-use std::time::Duration;
 
 use anyhow::Result;
 use pcc_cache::Cache;
@@ -25,8 +23,9 @@ use crate::support::settings::{NewCacheFlags, Values};
 
 /// Read files into a cache, creating it if need be
 ///
-/// Files are first written to disk, since pages that are dirty stay with the kernel. Nothing is pinned:
-/// the blocks count as a scan's until a program uses them, so a full cache keeps few of them.
+/// Files are first written to disk, since pages that are dirty stay with the kernel, and one that has
+/// just changed is waited for, a second or two. Nothing is pinned: the blocks count as a scan's until a
+/// program uses them, so a full cache keeps few of them.
 #[derive(clap::Args)]
 pub struct Args {
     /// Files, or folders for all the files under them
@@ -58,9 +57,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Err(error) => walk.leave_out(&path, error),
         }
     }
-    let newest = walk.files.iter().map(|(_, stamp)| stamp.ctime_ns).max();
-    let age = pcc_system::clock::file_time_ns().saturating_sub(newest.unwrap_or(0));
-    thread::sleep(access::SETTLING.saturating_sub(Duration::from_nanos(age.max(0) as u64)));
+    access::wait_until_settled(walk.files.iter().map(|(_, stamp)| stamp));
 
     let finished = start_reader(&walk, values)?;
     if finished.status.code().is_none() {

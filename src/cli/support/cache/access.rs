@@ -13,9 +13,6 @@ use crate::support::Usage;
 use crate::support::output::{escape, units, warn};
 use crate::support::signals::{self, Blocked};
 
-/// Longer than the library mistrusts a file that has just changed.
-pub const SETTLING: Duration = Duration::from_millis(120);
-
 const LOCK_ATTEMPTS: u32 = 20;
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
@@ -110,4 +107,14 @@ pub fn ensure_signatures(cache: &Cache) -> Result<()> {
         others.map(Kind::name).collect::<Vec<_>>().join(", ")
     );
     Ok(())
+}
+
+/// Waits until the library would keep blocks of these versions.
+pub fn wait_until_settled<'a>(stamps: impl IntoIterator<Item = &'a pcc_cache::Stamp>) {
+    /// The clock of file times moves in steps of up to this.
+    const TICK: Duration = Duration::from_millis(10);
+    let longest = stamps.into_iter().map(pcc_cache::Stamp::unsettled_ns).max();
+    if let Some(left @ 1..) = longest {
+        std::thread::sleep(Duration::from_nanos(left as u64) + TICK);
+    }
 }

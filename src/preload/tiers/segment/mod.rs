@@ -6,3 +6,4 @@ mod miss;
 pub mod reader;
 pub mod reads_in_flight;
 pub(super) mod source;
+mod writers;

@@ -1,7 +1,7 @@
 //! Read-ahead that is under way while the program works: direct reads in the ring, or ranges that the
 //! kernel was asked to fetch. Everything here runs on our own stack.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use pcc_cache::counters::Count;
 use pcc_cache::{FileHandle, Run, Stamp};
@@ -17,6 +17,8 @@ pub struct Flight {
     /// The bytes that the read should return. Zero while the flight is idle.
     pub length: usize,
     pub file: FileHandle,
+    /// The program's descriptor that it reads ahead of.
+    pub number: i32,
     pub run: Run,
 }
 
@@ -52,14 +54,40 @@ impl ReadsInFlight {
         self.has_tried_ring && !self.ring.exists()
     }
 
-    /// The ring, and an idle flight with its tag.
-    pub fn idle(&mut self, settings: &Settings) -> Option<(Ring, usize)> {
+    fn ring(&mut self, settings: &Settings) -> Option<Ring> {
         let is_allowed = sandbox::allows(settings, Optional::IoUring);
         if !std::mem::replace(&mut self.has_tried_ring, true) && is_allowed {
             self.ring = Ring::new().unwrap_or(Ring::NONE);
         }
-        let tag = self.direct.iter().position(|flight| flight.length == 0)?;
-        (is_allowed && self.ring.exists()).then_some((self.ring, tag))
+        (is_allowed && self.ring.exists()).then_some(self.ring)
+    }
+
+    /// The ring, and an idle flight with its tag.
+    pub fn idle(&mut self, settings: &Settings) -> Option<(Ring, usize)> {
+        let tag = self.direct.iter().position(|flight| flight.length == 0);
+        self.ring(settings).zip(tag)
+    }
+
+    /// The ring, with nothing in it.
+    #[allow(unsafe_code)]
+    pub fn empty_ring(&mut self, settings: &Settings, batch: &mut Batch) -> Option<Ring> {
+        self.land_all(batch);
+        if self.airborne > 0 {
+            return None;
+        } else if self.ring.is_another_threads() {
+            // SAFETY: this state has passed on from a thread that has ended, and it has the only copy.
+            unsafe { self.ring.unmap() };
+            self.disinherit();
+        }
+        self.ring(settings)
+    }
+
+    /// Whether a read holds the file of one of these descriptors, as it does until it is landed.
+    #[inline]
+    pub fn holds_any_of(&self, numbers: &RangeInclusive<u32>) -> bool {
+        let holds =
+            |flight: &Flight| flight.length != 0 && numbers.contains(&(flight.number as u32));
+        self.airborne > 0 && self.direct.iter().any(holds)
     }
 
     pub fn take_off(&mut self, tag: usize, flight: Flight) {
@@ -119,6 +147,10 @@ impl ReadsInFlight {
 
     pub fn land_all(&mut self, batch: &mut Batch) {
         while self.land(batch, true) {}
+    }
+
+    pub fn land_those_of(&mut self, batch: &mut Batch, numbers: &RangeInclusive<u32>) {
+        while self.holds_any_of(numbers) && self.land(batch, true) {}
     }
 
     /// Waits for the block if this thread is reading it ahead, and says whether it was.

@@ -3,9 +3,9 @@
 //! Kept bytes must be no older than the stamp that they are kept under. ctime moves when a write
 //! *starts*, and at a store through `mmap` only if the page was *clean*, so a fill
 //!
-//! 1. waits for the writers under way, and
-//! 2. makes sure that no page of the range is dirty, or about to be by a fault that has moved ctime
-//!    already. Such a fault holds its page in the page cache, so with no page there, there is none.
+//! 1. leaves a file alone until it has settled, by when a direct write or a page fault has landed,
+//! 2. makes sure that no page of the range is dirty, and
+//! 3. makes sure that no longer write is still under way (`writers`).
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
@@ -16,17 +16,15 @@ use pcc_system::calls::Fd;
 use pcc_system::clock::MILLISECOND;
 use pcc_system::locks::{may_be_leased, may_be_locked};
 use pcc_system::page_cache;
-use rustix::fs::{self, OFlags, SeekFrom};
+use rustix::fs::{self, OFlags, Stat};
+use rustix::io;
 
 use crate::files::descriptor::{Descriptor, proc_path};
-use crate::files::filesystem::{Filesystem, age_ns};
 use crate::runtime::sandbox::{self, Optional};
 use crate::runtime::symbols::is_single_threaded;
 
 const PAGE: u64 = 4096;
 
-/// A page fault gets from moving ctime to dirtying its page well within this.
-const SETTLED: i64 = 100 * MILLISECOND;
 /// Writeback cleans a page within about 35 s, and the next store then moves ctime.
 const SURELY_CLEAN: i64 = 3_600_000 * MILLISECOND;
 
@@ -47,8 +45,7 @@ enum Residency {
 
 /// How many of the range's pages are resident, and how many dirty.
 fn cachestat(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64>) -> Option<[u64; 2]> {
-    if descriptor.filesystem != Filesystem::Disk || !sandbox::allows(settings, Optional::Cachestat)
-    {
+    if !descriptor.filesystem.is_disk() || !sandbox::allows(settings, Optional::Cachestat) {
         return None;
     }
     page_cache::cachestat(descriptor.file(), bytes).map(|cached| [cached.resident, cached.dirty])
@@ -75,17 +72,18 @@ pub fn is_absent(settings: &Settings, descriptor: &Descriptor, bytes: &Range<u64
     residency(settings, descriptor, bytes) == Residency::Absent
 }
 
-/// Returns once the writes that had begun have ended. Seeking data takes the inode's lock, and past
-/// the end of the file it fails, without moving the offset. (On xfs the read itself waits.)
-fn wait_for_writers(file: BorrowedFd) -> bool {
-    fs::seek(file, SeekFrom::Data(i64::MAX as u64)) == Err(rustix::io::Errno::NXIO)
+/// How to open the file again for direct reads, which move atime as the program's own would.
+pub(super) fn direct_flags(file: BorrowedFd) -> Option<OFlags> {
+    let no_atime = fs::fcntl_getfl(file).ok()? & OFlags::NOATIME;
+    Some(OFlags::RDONLY | OFlags::DIRECT | no_atime)
 }
 
 /// A second descriptor with O_DIRECT, for the length of one fill, if the program cannot notice it.
 ///
 /// Closing it would drop the process's POSIX locks on the file, opening it would break a lease, and
 /// another thread could take a lock, or expect its number, meanwhile. Signals are blocked.
-fn open_direct(settings: &Settings, file: BorrowedFd) -> Result<Fd, Buffered> {
+pub(super) fn open_direct(settings: &Settings, descriptor: &Descriptor) -> Result<Fd, Buffered> {
+    let file = descriptor.file();
     if !settings.direct {
         return Err(Buffered::Setting);
     } else if !is_single_threaded() {
@@ -94,12 +92,14 @@ fn open_direct(settings: &Settings, file: BorrowedFd) -> Result<Fd, Buffered> {
     if may_be_locked(file, 0, 0) || may_be_leased(file) {
         return Err(Buffered::Locked);
     }
-    let no_atime = fs::fcntl_getfl(file).map_err(|_| Buffered::Refused)? & OFlags::NOATIME;
-    Fd::open(
-        proc_path(file).path(),
-        OFlags::RDONLY | OFlags::DIRECT | no_atime,
-    )
-    .map_err(|_| Buffered::Refused)
+    // Under proot the link can lead to another file, which must be neither opened nor read.
+    let link = proc_path(file);
+    let is_ours = |stat: io::Result<Stat>| stat.is_ok_and(|stat| descriptor.is_described_by(&stat));
+    direct_flags(file)
+        .filter(|_| is_ours(fs::stat(link.path())))
+        .and_then(|flags| Fd::open(link.path(), flags).ok())
+        .filter(|direct| is_ours(fs::fstat(direct)))
+        .ok_or(Buffered::Refused)
 }
 
 pub enum Source {
@@ -132,10 +132,7 @@ pub fn plan(
     block_size: u64,
     is_adopted: bool,
 ) -> Result<Plan, Bypass> {
-    if !is_adopted
-        && (!descriptor.filesystem.will_show_change(&descriptor.stamp)
-            || !wait_for_writers(descriptor.file()))
-    {
+    if !is_adopted && descriptor.stamp.unsettled_ns() > 0 {
         return Err(Bypass::Changing);
     }
     let residency = loop {
@@ -147,26 +144,16 @@ pub fn plan(
             residency => break residency,
         }
     };
-    let age = if is_adopted {
-        i64::MAX
-    } else {
-        age_ns(&descriptor.stamp)
-    };
-    let is_recent = |within: i64| (-within..within).contains(&age);
-    let may_buffer = residency != Residency::Unknown || !is_recent(SURELY_CLEAN);
+    let is_recent = || (-SURELY_CLEAN..SURELY_CLEAN).contains(&descriptor.stamp.age_ns());
+    let may_buffer = residency != Residency::Unknown || is_adopted || !is_recent();
     let source = match residency {
         Residency::Dirty if !is_adopted => return Err(Bypass::Dirty),
-        Residency::Clean | Residency::Mixed | Residency::Scarce | Residency::Unknown
-            if is_recent(SETTLED) =>
-        {
-            return Err(Bypass::Changing);
-        }
         Residency::Clean | Residency::Dirty => Source::Kernel,
         // A direct read would write our own dirty pages out, and read them back.
         Residency::Unknown if is_adopted => Source::Kernel,
-        // A direct read cleans any dirty page first.
+        // A direct read cleans any dirty page first, or fails if it may not wait.
         Residency::Absent | Residency::Mixed | Residency::Scarce | Residency::Unknown => {
-            match open_direct(settings, descriptor.file()) {
+            match open_direct(settings, descriptor) {
                 Ok(direct) => Source::Direct(direct),
                 Err(reason) if may_buffer => Source::Buffered(reason),
                 Err(_) => return Err(Bypass::Dirty),

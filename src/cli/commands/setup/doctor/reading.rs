@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 
+use pcc_cache::Stamp;
 use pcc_cache::counters::{Bypass, Count, Counters};
 use pcc_settings::{Settings, Syscalls};
 use tempfile::NamedTempFile;
@@ -71,7 +72,7 @@ fn make_sample(folder: &Path) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::with_prefix_in(".pcc-doctor-", folder)?;
     file.write_all(&[b'x'; trial::SAMPLE_BYTES])?;
     file.as_file().sync_all()?;
-    std::thread::sleep(access::SETTLING);
+    access::wait_until_settled([&Stamp::from(&rustix::fs::fstat(file.as_file())?)]);
     Ok(file)
 }
 

@@ -87,6 +87,7 @@ impl Filler<'_> {
             Source::Kernel => return None,
             Source::Buffered(reason) => reason,
             Source::Direct(direct) => {
+                self.ready_direct_read().ok()?;
                 match self.flights.idle(self.host.settings) {
                     Some((ring, tag)) => {
                         let mut run = Run::default();
@@ -103,6 +104,7 @@ impl Filler<'_> {
                             let flight = Flight {
                                 length: (bytes.end - bytes.start) as usize,
                                 file: self.descriptor.handle,
+                                number: self.descriptor.number(),
                                 run,
                             };
                             self.flights.take_off(tag, flight);
@@ -116,6 +118,7 @@ impl Filler<'_> {
                 }
             }
         };
+        self.rule_out_writers().ok()?;
         page_cache::request(self.descriptor.file(), &bytes);
         self.count_disk_read(&bytes, Some(buffered));
         self.flights.add_request(Requested {

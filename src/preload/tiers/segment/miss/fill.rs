@@ -8,13 +8,16 @@ use pcc_cache::counters::{Buffered, Bypass, Count};
 use pcc_cache::{Cache, FileHandle, Locked, MAX_RUN, Note, Obstacle, Run, Span};
 use pcc_system::clock::Tick;
 use pcc_system::page_cache;
+use rustix::io::Errno;
 
 use super::{Filler, handle_for};
 use crate::files::descriptor::with_path;
+use crate::files::filesystem::Filesystem;
 use crate::runtime::buffers::read_vectors;
 use crate::tiers::memory;
 use crate::tiers::segment::reads_in_flight::Requested;
 use crate::tiers::segment::source::{Plan, Source};
+use crate::tiers::segment::writers;
 
 impl Filler<'_> {
     /// Makes the descriptor's handle name the version of the file that the plan was made for.
@@ -39,6 +42,26 @@ impl Filler<'_> {
             }
         }
         Ok(())
+    }
+
+    /// An adopted stamp is from one of our own writes, and those keep fills out of their own range.
+    pub(super) fn rule_out_writers(&mut self) -> Result<(), Bypass> {
+        if self.is_adopted() {
+            return Ok(());
+        }
+        let settings = self.host.settings;
+        writers::rule_out(settings, self.descriptor, || {
+            self.flights.empty_ring(settings, self.batch)
+        })
+    }
+
+    /// The flags for a direct read that is to end no earlier than the writes under way. On ext4 it
+    /// fails in place of waiting for them.
+    pub(super) fn ready_direct_read(&mut self) -> Result<i32, Bypass> {
+        match self.descriptor.filesystem {
+            Filesystem::Ext4 => Ok(libc::RWF_NOWAIT),
+            _ => self.rule_out_writers().map(|()| 0),
+        }
     }
 
     /// Reserves slots for a start of `bytes`, and shortens them to that. The run stays empty if
@@ -94,10 +117,11 @@ impl Filler<'_> {
         file: BorrowedFd,
         run: &Run,
         bytes: &Range<u64>,
+        flags: i32,
     ) -> rustix::io::Result<bool> {
         // SAFETY: the run's slots are ours to write.
         let length = with_vectors(self.cache, run, |parts| unsafe {
-            read_vectors(file, parts, bytes.start, 0)
+            read_vectors(file, parts, bytes.start, flags)
         })?;
         Ok(length as u64 == bytes.end - bytes.start)
     }
@@ -111,7 +135,10 @@ impl Filler<'_> {
         let end = run.first_block + run.blocks();
         if outcome != Ok(true) || !self.descriptor.is_same_opening() {
             self.cache.abandon(run);
-            return Err(Bypass::Failed);
+            return Err(match outcome {
+                Err(Errno::AGAIN) => Bypass::Changing,
+                _ => Bypass::Failed,
+            });
         }
         self.cache.publish(run, (bytes.end - bytes.start) as usize);
         Ok(end)
@@ -134,7 +161,7 @@ impl Filler<'_> {
     ) -> rustix::io::Result<bool> {
         let file = self.descriptor.file();
         page_cache::request(file, bytes);
-        let outcome = self.read_run(file, run, bytes);
+        let outcome = self.read_run(file, run, bytes, 0);
         page_cache::drop_pages(file, bytes);
         self.count_disk_read(bytes, Some(reason));
         outcome
@@ -150,14 +177,20 @@ impl Filler<'_> {
             bridged,
         }: Plan,
     ) -> Result<u32, Bypass> {
+        let flags = match source {
+            Source::Direct(_) => self.ready_direct_read()?,
+            _ => self.rule_out_writers().map(|()| 0)?,
+        };
         let mut run = Run::default();
         self.reserve(&mut bytes, bridged, &mut run)?;
         if run.blocks() == 0 {
             return Ok(run.first_block);
         }
         let outcome = match source {
-            Source::Direct(direct) => match self.read_run(direct.as_fd(), &run, &bytes) {
-                Err(rustix::io::Errno::INVAL | rustix::io::Errno::OPNOTSUPP) if may_buffer => {
+            Source::Direct(direct) => match self.read_run(direct.as_fd(), &run, &bytes, flags) {
+                Err(Errno::INVAL | Errno::OPNOTSUPP)
+                    if may_buffer && self.rule_out_writers().is_ok() =>
+                {
                     self.read_buffered(&run, &bytes, Buffered::Refused)
                 }
                 outcome => outcome.inspect(|_| self.count_disk_read(&bytes, None)),
@@ -165,7 +198,7 @@ impl Filler<'_> {
             Source::Buffered(reason) => self.read_buffered(&run, &bytes, reason),
             Source::Kernel => {
                 self.batch.counts[Count::KernelBytes] += bytes.end - bytes.start;
-                self.read_run(self.descriptor.file(), &run, &bytes)
+                self.read_run(self.descriptor.file(), &run, &bytes, 0)
             }
         };
         self.finish(&mut run, &bytes, outcome)
@@ -178,7 +211,7 @@ impl Filler<'_> {
         let mut bytes = self.bytes_of(&(first..span.end()));
         let mut run = Run::default();
         self.reserve(&mut bytes, span.bridged, &mut run)?;
-        let outcome = self.read_run(file, &run, &bytes);
+        let outcome = self.read_run(file, &run, &bytes, 0);
         let end = self.finish(&mut run, &bytes, outcome)?;
         page_cache::drop_pages(
             file,
