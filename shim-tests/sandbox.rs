@@ -102,6 +102,15 @@ impl Sandbox {
         self
     }
 
+    /// Puts a large file of one byte value where preloaded programs run, on disk and not in the page cache.
+    pub fn write_bulk(&mut self, name: &str, bytes: u64) -> &mut Self {
+        let path = self.folder().join(name);
+        fs::write(&path, vec![b'x'; bytes as usize]).unwrap();
+        evict(&path);
+        self.note_change();
+        self
+    }
+
     /// Runs a shell script in both folders without the preload, then evicts their files.
     #[track_caller]
     pub fn prepare(&mut self, script: &str) -> &mut Self {

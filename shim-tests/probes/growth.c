@@ -21,19 +21,54 @@ SCENARIO(grow) {
     }
 }
 
-/* A job whose mapped pages matter far more than its reads. Backwards, as code does not run in order. */
-SCENARIO(walk_a_mapping) {
-    int mapped = open_file("mapped", O_RDONLY), fd = open_file("data", O_RDONLY);
-    off_t size = lseek(mapped, 0, SEEK_END);
-    volatile uint8_t *bytes = mmap(NULL, size, PROT_READ, MAP_PRIVATE, mapped, 0);
-    CHECK(bytes != MAP_FAILED);
-    for (int pass = 0; pass < 6; pass++) {
-        for (off_t at = size - BLOCK; at >= 0; at -= BLOCK) {
-            CHECK(bytes[at] == pattern_at(OTHER, at));
-            if (at % MIB == 0) {
-                check_block(fd, DATA, at / MIB % 2);
-                usleep(500);
-            }
-        }
+static void read_files(char **paths) {
+    static char bytes[64 << 10];
+    for (; *paths; paths++) {
+        int fd = open_file(*paths, O_RDONLY);
+        while (read(fd, bytes, sizeof bytes) > 0) {}
+        close(fd);
     }
+}
+
+static void allocate(int mebibytes, int pause_us) {
+    while (mebibytes-- > 0) {
+        char *memory = mmap(NULL, MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        CHECK(memory != MAP_FAILED);
+        KEEP(memset(memory, 1, MIB));
+        if (pause_us) usleep(pause_us);
+    }
+}
+
+/* The arguments are the MiB to take, the microseconds between two of them, and the files. */
+SCENARIO(read_then_allocate) {
+    read_files(arguments + 2);
+    allocate(atoi(arguments[0]), atoi(arguments[1]));
+}
+
+/* The arguments are the MiB to take, and the files. */
+SCENARIO(allocate_then_read) {
+    allocate(atoi(arguments[0]), 0);
+    read_files(arguments + 1);
+}
+
+static void show_disk_bytes(void) {
+    struct rusage usage;
+    CHECK(getrusage(RUSAGE_SELF, &usage) == 0);
+    SAY("%ld\n", usage.ru_inblock * 512);
+}
+
+/* The arguments are the files. Prints the kernel's count of bytes from disk. */
+SCENARIO(read_in_order) {
+    read_files(arguments);
+    show_disk_bytes();
+}
+
+/* The arguments are the file, and how many blocks of it to read. Prints the same. */
+SCENARIO(read_at_random) {
+    char bytes[BLOCK];
+    int fd = open_file(arguments[0], O_RDONLY);
+    long blocks = lseek(fd, 0, SEEK_END) / BLOCK;
+    for (long left = atol(arguments[1]); left > 0; left--)
+        CHECK(pread(fd, bytes, BLOCK, random() % blocks * BLOCK) == BLOCK);
+    show_disk_bytes();
 }

@@ -56,7 +56,10 @@ SCENARIO(caching_goes_on_after_a_handler_jumps_out_of_reads) {
     read_until_signalled(1000);
     every(0, SIG_IGN);
     show_descriptors();
-    scan_from_cache(open_cached(O_RDONLY), DATA);
+    /* The cache is full, so the policy must see the blocks come back before it keeps them. */
+    int fd = open_cached(O_RDONLY);
+    for (int pass = 0; pass < 3; pass++) scan(fd, DATA);
+    scan_from_cache(fd, DATA);
 }
 
 SCENARIO(hits_go_on_after_a_handler_jumps_out_of_hits) {

@@ -71,7 +71,13 @@ fn the_default_report_is_text_on_stderr() {
     let outcome = run(&mut sandbox.preloaded(&ending("by_return"))).success();
     assert_eq!(outcome.stdout, "");
     assert!(outcome.stderr.starts_with("pcc"), "{outcome}");
-    for part in ["exits", "50", "%", "256", "disk", "sequential", "looping"] {
+    for part in [
+        "exits",
+        "]: 512.0 KiB read, ",
+        " from disk, hit rate ",
+        "64 of 128 blocks hit",
+        "looping",
+    ] {
         assert!(outcome.stderr.contains(part), "no `{part}` in {outcome}");
     }
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use pcc_shim_tests::{BLOCK, PASS, Probe, Sandbox, pattern, run, text_of};
+use pcc_shim_tests::{BLOCK, PASS, Probe, Sandbox, pattern, resident_pages, run, text_of};
 
 fn read_once() -> Vec<String> {
     Probe::build("tools").scenario("read_once")
@@ -19,7 +19,6 @@ fn a_bad_value_gives_one_line_and_an_uncached_run() {
     for (name, value) in [
         ("PCC_SIZE", "lots"),
         ("PCC_SIZE", "-1"),
-        ("PCC_SIZE", "0"),
         ("PCC_SIZE", "150%"),
         ("PCC_SIZE", "99999999999999999999999G"),
         ("PCC_SIZE", "1\n2\x1b[2J"),
@@ -39,6 +38,42 @@ fn a_bad_value_gives_one_line_and_an_uncached_run() {
         let reports = sandbox.compare_with_warning(&read_twice(), name);
         assert_eq!(reports.hits(), 0, "{name}={value}");
         assert!(sandbox.segments().is_empty(), "{name}={value}");
+    }
+}
+
+#[test]
+fn with_no_size_a_cold_file_goes_past_the_page_cache_and_the_next_process_hits_it() {
+    let mut sandbox = Sandbox::new();
+    sandbox.unset("PCC_SIZE");
+    let first = sandbox.compare(&read_once());
+    let counts = ["disk_bytes", "kernel_bytes", "buffered"].map(|field| first.total(field));
+    assert_eq!(counts, [PASS * BLOCK, 0, 0], "{first}");
+    let second = sandbox.compare(&read_once());
+    assert_eq!((second.hits(), second.total("misses")), (PASS, 0));
+    assert_eq!(resident_pages(&sandbox.folder().join("data")), 0);
+}
+
+#[test]
+fn with_no_size_a_file_that_the_kernel_holds_is_not_copied() {
+    let mut sandbox = Sandbox::new();
+    sandbox.unset("PCC_SIZE");
+    fs::read(sandbox.folder().join("data")).unwrap();
+    let reports = sandbox.compare(&read_twice());
+    assert_eq!(reports.total("bypassed/resident"), 2 * PASS, "{reports}");
+    assert_eq!(sandbox.statistic("resident_bytes"), 0);
+}
+
+#[test]
+fn a_size_of_zero_leaves_every_read_to_the_kernel_and_still_counts_it() {
+    let mut sandbox = Sandbox::new();
+    sandbox.set("PCC_SIZE", "0");
+    let reports = sandbox.compare(&read_twice());
+    let counts = ["reads", "bypassed/resident", "hits", "misses"].map(|it| reports.total(it));
+    assert_eq!(counts, [2 * PASS, 2 * PASS, 0, 0], "{reports}");
+    assert!(reports.total("job_disk_bytes") >= PASS * BLOCK, "{reports}");
+    assert_eq!(resident_pages(&sandbox.folder().join("data")), PASS);
+    for field in ["size", "capacity_bytes", "resident_bytes"] {
+        assert_eq!(sandbox.statistic(field), 0, "{field}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! What is counted. Reports, `pcc stats` and their JSON are generated from these lists.
 
+use std::fmt::{self, Display};
 use std::ops::{AddAssign, Index, IndexMut};
 
 use pcc_policy::Class;
@@ -35,12 +36,12 @@ named! {
     Count {
         Reads "reads" "read calls on eligible files, bypassed ones included",
         Bytes "bytes" "bytes that those calls returned",
-        Hits "hits" "block references that found the block in the cache",
+        Hits "hits" "block references that found the block in the segment",
         Misses "misses" "block references that did not, and first uses of blocks read ahead",
         HitBytes "hit_bytes" "bytes returned from blocks that were hits",
-        DiskBytes "disk_bytes" "bytes that the cache read from disk, read-ahead included",
-        KernelBytes "kernel_bytes" "bytes that the cache took from the kernel's page cache",
-        DiskReads "disk_reads" "requests that the cache made of the disk",
+        DiskBytes "disk_bytes" "bytes that the segment read from disk, read-ahead included",
+        KernelBytes "kernel_bytes" "bytes that the segment took from the kernel's page cache",
+        DiskReads "disk_reads" "requests that the segment made of the disk",
     }
 }
 
@@ -53,6 +54,7 @@ named! {
         Dropped "dropped_bytes" "bytes that pcc asked the page cache to drop",
         Prefetched "prefetched_bytes" "bytes read from disk for files that were not open yet",
         Uncounted "uncounted_reads" "reads whose cost on the disk or the network the kernel does not count",
+        Unestimated "unestimated_bytes" "bytes that replaced others in a segment that works alone, with no estimate of the kernel",
     }
 }
 
@@ -66,7 +68,7 @@ named! {
         Changing "changing" "the file changed within the last second, or is being written",
         Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
         Resident "resident" "the page cache is the tier for the range: it has it, or was asked to fetch it",
-        Yielded "yielded" "the segment has given all its memory back to the job",
+        Yielded "yielded" "the segment has left all its memory to the job",
         Arguments "arguments" "the call has flags, or arguments that the kernel must judge",
         Nested "nested" "the call came from a signal handler during another read",
         Busy "busy" "another process held the cache's lock or the block for too long",
@@ -127,11 +129,42 @@ impl Counters {
     /// About how much more would have been read from disk without pcc. Negative for a loss.
     pub fn saved_bytes(&self) -> Option<i64> {
         let disk = self.job_disk_bytes()?.min(i64::MAX as u64) as i64;
-        Some((self[Job::Gained].wrapping_sub(self[Job::Lost]) as i64).max(-disk))
+        let unestimated = self[Job::Unestimated].min(self[Count::DiskBytes]);
+        (unestimated <= disk as u64 / 8)
+            .then(|| (self[Job::Gained].wrapping_sub(self[Job::Lost]) as i64).max(-disk))
+    }
+
+    /// What a user asks first, as one line. `bytes` spells a size.
+    pub fn answer<B: Display>(&self, bytes: fn(u64) -> B) -> impl Display {
+        Answer(*self, bytes)
     }
 
     pub fn references(&self) -> u64 {
         self[Count::Hits].saturating_add(self[Count::Misses])
+    }
+}
+
+struct Answer<B>(Counters, fn(u64) -> B);
+
+impl<B: Display> Display for Answer<B> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Self(counters, bytes) = self;
+        write!(out, "{} read", bytes(counters[Count::Bytes]))?;
+        let Some(disk) = counters.job_disk_bytes() else {
+            return out.write_str("; the kernel does not count how much came from disk or network");
+        };
+        write!(out, ", {} from disk", bytes(disk))?;
+        if let Some(ratio) = counters.job_hit_ratio() {
+            // In whole numbers, which keeps the code for printing floats out of the library.
+            let tenths = (ratio * 1000.0 + 0.5) as u32;
+            write!(out, ", hit rate {}.{}%", tenths / 10, tenths % 10)?;
+        }
+        match counters.saved_bytes() {
+            None => out.write_str(", saving unknown"),
+            Some(0) => out.write_str(", nothing saved or lost"),
+            Some(saved @ 1..) => write!(out, ", about {} saved", bytes(saved as u64)),
+            Some(lost) => write!(out, ", about {} lost", bytes(lost.unsigned_abs())),
+        }
     }
 }
 
@@ -165,3 +198,29 @@ macro_rules! indexed_by {
 
 const COUNTS_AT: usize = 0;
 indexed_by!(Count at COUNTS_AT, Class at CLASSES_AT, Job at JOB_AT, Bypass at BYPASSES_AT, Buffered at BUFFERED_AT);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_answer_tells_a_gain_a_loss_and_what_is_not_known() {
+        let answer = |changes: &[(Job, u64)]| {
+            let mut counters = Counters::default();
+            (counters[Count::Bytes], counters[Count::DiskBytes]) = (900, 300);
+            counters[Job::DiskBytes] = 300;
+            for &(which, count) in changes {
+                counters[which] = count;
+            }
+            counters.answer(|bytes| bytes).to_string()
+        };
+        let known = |end| format!("900 read, 300 from disk, hit rate 66.7%, {end}");
+        assert_eq!(answer(&[]), known("nothing saved or lost"));
+        let gain = [(Job::Gained, 50), (Job::Lost, 10), (Job::Unestimated, 5)];
+        assert_eq!(answer(&gain), known("about 40 saved"));
+        assert_eq!(answer(&[(Job::Lost, 999)]), known("about 300 lost"));
+        assert_eq!(answer(&[(Job::Unestimated, 99)]), known("saving unknown"));
+        assert!(answer(&[(Job::DiskBytes, 999)]).contains("hit rate 0.0%"));
+        assert!(answer(&[(Job::Uncounted, 1)]).starts_with("900 read; the kernel does not count"));
+    }
+}

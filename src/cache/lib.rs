@@ -26,6 +26,8 @@ mod shared_memory;
 mod tables;
 
 #[cfg(test)]
+mod interleaving;
+#[cfg(test)]
 mod tests;
 
 pub use facade::cache::Cache;
@@ -35,6 +37,7 @@ pub use operations::check::Checked;
 pub use operations::fill::{Obstacle, Run, Span};
 pub use operations::hit::{Guess, Hit, MAX_COPY, Use};
 pub use operations::inspect::{FileRow, ProcessRow, ProgramRow, SiteFrame, Snapshot};
+pub use operations::ledger::{JobRow, rescaled};
 pub use operations::write::Writing;
 pub use pcc_policy::Damaged;
 pub use shared_memory::layout::{Geometry, LAYOUT, Sizing};

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::{env, fs};
 
 use clap::CommandFactory;
-use pcc_cache::counters::{Count, Counters};
+use pcc_cache::counters::{Count, Counters, Job};
 use pcc_settings::SETTINGS;
 
 use crate::commands::Cli;
@@ -56,7 +56,8 @@ fn commands() -> String {
 
 fn counts() -> String {
     let rows = Count::ALL.map(|count| [format!("`{}`", count.name()), count.help().into()]);
-    table(["field", "counts"], rows.into_iter())
+    let of_job = Job::ALL.map(|count| [format!("`{}`", count.name()), count.help().into()]);
+    table(["field", "counts"], rows.into_iter().chain(of_job))
 }
 
 fn reasons() -> String {

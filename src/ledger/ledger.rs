@@ -431,13 +431,21 @@ impl<'a> Ledger<'a> {
 
     /// Takes a file's pages for gone, and for nobody's: its number may go to another file.
     pub fn forget_file(&mut self, name: FileName) -> Checked<u64> {
-        let Some(file) = self.files.find(name.id())? else {
-            return Ok(0);
-        };
+        match self.files.find(name.id())? {
+            Some(_) => self.forget_files(|other| other == name),
+            None => Ok(0),
+        }
+    }
+
+    /// The same for any number of files, in one pass.
+    pub fn forget_files(&mut self, is_gone: impl Fn(FileName) -> bool) -> Checked<u64> {
         let before = self.held();
         for slot in 0..self.extents.slots() as u32 {
             let extent = self.extents.get(slot)?;
-            if extent.file() == file && self.extents.find(file, extent.number())? == Some(slot) {
+            let file = extent.file();
+            if self.extents.find(file, extent.number())? == Some(slot)
+                && is_gone(self.files.name(file)?)
+            {
                 self.forget(slot)?;
                 self.extents.set_masks(slot, Masks::default())?;
             }

@@ -74,6 +74,10 @@ impl Shape {
             && self.extent_shift <= MAX_EXTENT_SHIFT
     }
 
+    pub fn extent_bytes(self) -> u64 {
+        4096 << self.extent_shift
+    }
+
     /// The most memory that it can take.
     pub fn bytes(self, policy: &Config) -> usize {
         self.places(policy).end

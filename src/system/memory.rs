@@ -161,6 +161,18 @@ impl Gauge {
         }
     }
 
+    /// A running total of the processes here that the kernel killed for lack of memory.
+    pub fn kills(&self) -> Option<u64> {
+        let name = if self.unified {
+            "memory.events"
+        } else {
+            "memory.oom_control"
+        };
+        let at = |level| field(read(level, name, &mut [0; 512])?, "oom_kill");
+        let of_machine = || field(read_text(c"/proc/vmstat", &mut [0; 8192])?, "oom_kill");
+        self.levels().filter_map(at).last().or_else(of_machine)
+    }
+
     pub fn headroom(&self) -> Headroom {
         self.survey(Tick::default()).0
     }

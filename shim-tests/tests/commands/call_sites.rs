@@ -42,7 +42,9 @@ fn signature_of_class(sandbox: &Sandbox, class: &str) -> Value {
 
 #[test]
 fn explain_names_functions_and_lines_after_the_program_has_gone() {
-    let sandbox = sandbox_with_job(DEBUG);
+    let mut sandbox = sandbox_with_job(DEBUG);
+    // What the published policy keeps follows from the classes alone.
+    sandbox.set("PCC_GUARD", "off");
     let hits = run_job(&sandbox);
     let looping = signature_of_class(&sandbox, "looping");
     let [inner, outer] = [0, 1].map(|depth| &looping["stack"][depth]);

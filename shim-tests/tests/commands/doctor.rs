@@ -63,6 +63,6 @@ fn a_containers_small_segment_folder_is_noticed() {
     let mounts = "mount -t tmpfs -o size=64m tmpfs $PCC_DIR";
     if let Some(words) = private_mounts(mounts, &[program.as_str(), "doctor", "--json"]) {
         let outcome = run(&mut sandbox.outsider(&words));
-        assert_finding(&outcome, "folder", "warn", "default size to 32.0 MiB");
+        assert_finding(&outcome, "folder", "warn", "default size to 4.0 MiB");
     }
 }

@@ -7,6 +7,7 @@ mod manage;
 mod run;
 mod settings;
 mod stats;
+mod tiers;
 
 use pcc_shim_tests::{Outcome, Sandbox};
 use serde_json::Value;

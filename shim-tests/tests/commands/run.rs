@@ -2,7 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 
-use pcc_shim_tests::{PASS, Reports, Sandbox, has_program, is_root, library, run};
+use pcc_shim_tests::{BLOCK, PASS, Reports, Sandbox, has_program, is_root, library, run};
 
 use crate::{assert_fails, json_lines, pcc, shell};
 
@@ -12,8 +12,16 @@ const TWO_READERS: &str = "sh -c 'sha256sum data; cd /; md5sum $OLDPWD/data'";
 fn one_table_covers_the_whole_tree() {
     let mut sandbox = Sandbox::new();
     sandbox.unset("PCC_REPORT").unset("PCC_REPORT_FORMAT");
+    // The programs' own pages would count as from disk.
+    shell(
+        &sandbox,
+        "pcc run --scope process sh -c 'sha256sum other; md5sum other'",
+    )
+    .success();
     let outcome = shell(&sandbox, &format!("pcc run -- {TWO_READERS}")).success();
     assert_eq!(outcome.stderr.matches("pcc:").count(), 1, "{outcome}");
+    let answer = "pcc: 512 KiB read, 256 KiB from disk, hit rate 50.0%, nothing saved or lost\n";
+    assert!(outcome.stderr.starts_with(answer), "{outcome}");
     for (program, hits) in [
         ("sha256sum", "0.0%"),
         ("md5sum", "100.0%"),
@@ -26,6 +34,19 @@ fn one_table_covers_the_whole_tree() {
             "{outcome}"
         );
     }
+}
+
+#[test]
+fn the_trees_disk_bytes_include_those_of_processes_that_give_no_report() {
+    let sandbox = Sandbox::new();
+    let script = "pcc run sh -c 'sha256sum data; LD_PRELOAD= sha256sum other; true'";
+    shell(&sandbox, script).success();
+    let reports = sandbox.take_reports();
+    assert_eq!(reports.total("bytes"), PASS * BLOCK, "{reports}");
+    assert!(
+        reports.total("job_disk_bytes") >= 2 * PASS * BLOCK,
+        "{reports}"
+    );
 }
 
 #[test]

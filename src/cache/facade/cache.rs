@@ -20,7 +20,6 @@ use crate::tables::blocks::pending::PendingRing;
 use crate::tables::blocks::slots::Slots;
 use crate::tables::files::{FileHandle, FileKey, Files, Known, Stamp};
 use crate::tables::intents::Intents;
-use crate::tables::jobs::{JobEntry, Jobs};
 use crate::tables::mapped_files::MappedFiles;
 use crate::tables::notes::{Note, Notes};
 
@@ -235,11 +234,9 @@ impl Cache {
         self.segment.header().status.has_full_ledger.get() != 0
     }
 
-    /// The jobs that have used the cache, the latest first.
-    pub fn jobs(&self) -> Vec<Allowance> {
-        let mut jobs: Vec<_> = Jobs::of(&self.segment).all().collect();
-        jobs.sort_by_cached_key(|entry| std::cmp::Reverse(entry.last_used()));
-        jobs.into_iter().map(JobEntry::allowance).collect()
+    /// Whether any of the segment's memory was taken at this job's expense.
+    pub fn is_charged_to(&self, job: Allowance) -> bool {
+        ledger::is_charged(&self.segment, job)
     }
 
     /// A filter of the inodes that have a write lease, unless it is out of date.

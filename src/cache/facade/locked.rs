@@ -11,6 +11,7 @@ use crate::operations::check::{self, Checked};
 use crate::operations::fill::{self, Obstacle, Run, Span};
 use crate::operations::hit::{self, Use};
 use crate::operations::inspect::{self, SiteFrame};
+use crate::operations::ledger::JobRow;
 use crate::operations::{bind, evict, ledger};
 use crate::shared_memory::lock::Held;
 use crate::tables::files::{FileHandle, FileKey, Known, Stamp};
@@ -145,6 +146,14 @@ impl<'a> Locked<'a> {
         step: impl FnOnce(&mut Ledger) -> Result<T, Damaged>,
     ) -> Option<Result<T, Damaged>> {
         ledger::with_ledger(&mut self.held, job, step)
+    }
+
+    /// Runs a step on every job's ledger, the latest first. It allocates, and mends nothing.
+    pub fn visit_ledgers<T>(
+        &mut self,
+        step: impl FnMut(JobRow, &mut Ledger) -> Result<T, Damaged>,
+    ) -> Result<Vec<T>, Damaged> {
+        ledger::visit_all(&mut self.held, step)
     }
 
     /// Gives the memory of every job's ledger back.

@@ -185,5 +185,6 @@ pub(crate) fn note_call_stack(held: &mut Held, signature: Signature, frames: &[S
 }
 
 pub(crate) fn teach(held: &mut Held, signature: Signature, learned: &Learned) -> bool {
+    held.segment().header().status.has_profile.set(1);
     mending(held, |held| policy::open(held)?.teach(signature, learned)).is_some()
 }

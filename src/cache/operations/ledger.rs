@@ -4,9 +4,10 @@
 //! replaced by one that covers the job's memory.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use pcc_ledger::{Ledger, Shape};
-use pcc_policy::Damaged;
+use pcc_policy::{Damaged, Learned, Signature};
 use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::memory::Allowance;
 
@@ -15,6 +16,7 @@ use crate::shared_memory::layout::Sizing;
 use crate::shared_memory::lock::Held;
 use crate::shared_memory::mapping::Segment;
 use crate::shared_memory::sizing::{block_budget, ledger_shape};
+use crate::tables::blocks::policy;
 use crate::tables::blocks::slots::Slots;
 use crate::tables::jobs::{JobEntry, Jobs};
 
@@ -127,7 +129,7 @@ fn allot(segment: &Segment, entry: &JobEntry, covered: u64) -> Option<()> {
 }
 
 fn covers(shape: Shape, bytes: u64) -> bool {
-    u64::from(shape.slots + 1) << (shape.extent_shift + 12) >= 2 * bytes
+    u64::from(shape.slots + 1) << (shape.extent_shift + 12) >= bytes.saturating_mul(2)
 }
 
 /// Sees to it that the job has the ledger that it needs after reading `disk_bytes` more. Says whether
@@ -151,8 +153,63 @@ pub(crate) fn prepare(held: &mut Held, job: Allowance, disk_bytes: u64) -> Optio
     Some(is_full)
 }
 
+/// Counts and periods in units of `from` bytes, converted to units of `to` bytes.
+pub fn rescaled(learned: &Learned, from: u64, to: u64) -> Learned {
+    let scale = |count: u64| count.saturating_mul(from).div_ceil(to.max(1));
+    Learned {
+        seq_count: scale(learned.seq_count),
+        loop_count: scale(learned.loop_count),
+        period: scale(learned.period),
+    }
+}
+
+/// Teaches a job's new ledger what the segment's policy knows. The two are not lent at once, so the
+/// signatures go over in batches.
+fn pass_profile_on(held: &mut Held, job: Allowance) -> Option<()> {
+    const BATCH: usize = 64;
+    const MAX_BATCHES: usize = 64;
+    let block_size = held.segment().block_size() as u64;
+    for first in (0..MAX_BATCHES * BATCH).step_by(BATCH) {
+        let (mut batch, mut seen) = ([None::<(Signature, Learned)>; BATCH], 0usize);
+        policy::open(held).ok()?.signatures(&mut |info| {
+            if let Some(place) = batch.get_mut(seen.wrapping_sub(first)) {
+                *place = Some((info.signature, info.learned));
+            }
+            seen += 1;
+        });
+        let teach = |ledger: &mut Ledger| {
+            let extent = ledger.shape().extent_bytes();
+            let mut policy = ledger.policy()?;
+            batch.iter().flatten().try_for_each(|(signature, learned)| {
+                policy.teach(*signature, &rescaled(learned, block_size, extent))
+            })
+        };
+        open(held, job, teach)?.ok()?;
+        if seen <= first + BATCH {
+            break;
+        }
+    }
+    Some(())
+}
+
 /// Runs a step on the job's ledger, if it has one. Damage is mended by emptying it.
 pub(crate) fn with_ledger<T>(
+    held: &mut Held,
+    job: Allowance,
+    step: impl FnOnce(&mut Ledger) -> Result<T, Damaged>,
+) -> Option<Result<T, Damaged>> {
+    let status = &held.segment().header().status;
+    if status.has_profile.get() != 0
+        && !Jobs::of(held.segment())
+            .find(job)?
+            .is_ledger_sound(status.wipes_done.get())
+    {
+        pass_profile_on(held, job);
+    }
+    open(held, job, step)
+}
+
+fn open<T>(
     held: &mut Held,
     job: Allowance,
     step: impl FnOnce(&mut Ledger) -> Result<T, Damaged>,
@@ -170,6 +227,51 @@ pub(crate) fn with_ledger<T>(
         Err(_) => entry.distrust_ledger(),
     }
     Some(result)
+}
+
+/// A job that has a ledger.
+#[derive(Clone, Copy, Debug)]
+pub struct JobRow {
+    pub allowance: Allowance,
+    pub idle: Duration,
+    /// Its ledger covers all its memory, and is not just a sample of how it reads.
+    pub is_covered: bool,
+}
+
+/// Runs a step on each ledger that a job would go on with, the latest first. Damage is left as it is.
+pub(crate) fn visit_all<T>(
+    held: &mut Held,
+    mut step: impl FnMut(JobRow, &mut Ledger) -> Result<T, Damaged>,
+) -> Result<Vec<T>, Damaged> {
+    let (segment, now) = (held.segment(), Tick::now().0);
+    let (policy, wipes) = (
+        &segment.geometry().config,
+        &segment.header().status.wipes_done,
+    );
+    let pause = |entry: &JobEntry| now.saturating_sub(entry.last_used()).max(0);
+    let mut entries: Vec<_> = Jobs::of(segment)
+        .all()
+        .filter(|entry| entry.is_ledger_sound(wipes.get()) && pause(entry) <= LONGEST_PAUSE)
+        .collect();
+    entries.sort_by_key(|entry| pause(entry));
+    let visit = |entry: &JobEntry| {
+        let (shape, area) = (entry.shape()?, in_file(segment, entry.area(policy)?));
+        let row = JobRow {
+            allowance: entry.allowance(),
+            idle: Duration::from_nanos(pause(entry) as u64),
+            is_covered: covers(shape, entry.allowance().bytes),
+        };
+        held.visit_ledger_memory(&area, |bytes, back| {
+            step(row, &mut Ledger::open(shape, policy, bytes, back)?)
+        })
+    };
+    entries.into_iter().filter_map(visit).collect()
+}
+
+/// Whether any of the segment's memory was taken at this job's expense.
+pub(crate) fn is_charged(segment: &Segment, job: Allowance) -> bool {
+    let charged = Jobs::of(segment).find(job).map_or(0, JobEntry::charged);
+    charged > 0 && Slots::of(segment).backed() > 0
 }
 
 pub(crate) fn remove_all(held: &mut Held) {

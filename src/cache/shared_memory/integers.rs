@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 #[inline(always)]
 pub(crate) fn step() {
     #[cfg(test)]
-    crate::shared_memory::interleaving::interleave();
+    crate::interleaving::interleave();
 }
 
 macro_rules! shared_integer {

@@ -82,6 +82,8 @@ pub(crate) struct Status {
     pub intents_used: Word,
     /// Some job keeps a full ledger, so a new process should find out whether it is its own.
     pub has_full_ledger: Word,
+    /// A profile has been loaded, so a new ledger starts from what the segment's policy knows.
+    pub has_profile: Word,
 }
 
 #[repr(C)]

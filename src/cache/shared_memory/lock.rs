@@ -9,6 +9,7 @@ use pcc_system::clock::{MILLISECOND, monotonic_ns, timespec};
 use rustix::thread::futex;
 
 use crate::shared_memory::layout::Region;
+use crate::shared_memory::ledger_area::LedgerArea;
 use crate::shared_memory::liveness::Token;
 use crate::shared_memory::mapping::Segment;
 
@@ -35,7 +36,7 @@ impl<'a> Held<'a> {
     /// `None` if the holder is stopped or very slow. Do without the cache then.
     pub(crate) fn take(segment: &'a Segment) -> Option<Self> {
         #[cfg(test)]
-        if let Some(held) = crate::shared_memory::interleaving::lock(|| Self::try_take(segment)) {
+        if let Some(held) = crate::interleaving::lock(|| Self::try_take(segment)) {
             return held;
         }
         // Holds last microseconds, less than a sleep would.
@@ -150,6 +151,20 @@ impl<'a> Held<'a> {
         let memory =
             unsafe { slice::from_raw_parts_mut(address, (bytes.end - bytes.start) as usize) };
         Some(step(memory, &back))
+    }
+
+    /// Lends another job's ledger as it is, through a mapping that ends with the call.
+    pub(crate) fn visit_ledger_memory<T>(
+        &mut self,
+        bytes: &Range<u64>,
+        step: impl FnOnce(&mut [u8], &dyn Fn(Range<usize>) -> bool) -> T,
+    ) -> Option<T> {
+        let (area, home) = (LedgerArea::default(), self.segment.ledger_area().1?);
+        let address = area.map(Some(home), bytes)?;
+        // SAFETY: the mapping is that long and outlives `step`, and only the holder of the lock touches it.
+        let memory =
+            unsafe { slice::from_raw_parts_mut(address, (bytes.end - bytes.start) as usize) };
+        Some(step(memory, &|range| area.back(Some(home), range)))
     }
 
     /// Some bytes of a stale slot's block, which only the holder of the lock writes.

@@ -4,8 +4,6 @@
 pub(crate) mod attach;
 pub(crate) mod home;
 pub(crate) mod integers;
-#[cfg(test)]
-pub(crate) mod interleaving;
 pub(crate) mod layout;
 pub(crate) mod ledger_area;
 pub(crate) mod liveness;

@@ -9,7 +9,7 @@ use shuttle::rand::{Rng, thread_rng};
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 
 use super::*;
-use crate::shared_memory::interleaving::IN_MODEL;
+use crate::interleaving::IN_MODEL;
 use crate::tables::blocks::slots::Slots;
 
 const FILES: u64 = 2;

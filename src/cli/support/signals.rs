@@ -7,9 +7,12 @@ use std::os::fd::{AsFd, BorrowedFd, FromRawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 use std::{mem, ptr};
 
 use libc::{SIG_BLOCK, SIG_DFL, SIG_IGN, SIG_SETMASK, SIG_UNBLOCK, c_int, sigset_t};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
 
 fn set_of(signals: impl IntoIterator<Item = c_int>) -> sigset_t {
     // SAFETY: zeroes are the empty set, and `sigaddset` refuses a number that is no signal.
@@ -106,6 +109,16 @@ impl Inbox {
             signal: info.ssi_signo as c_int,
             sender: (info.ssi_code <= 0).then_some(info.ssi_pid),
         })
+    }
+
+    /// `None` if no signal came in that time.
+    pub fn next_within(&mut self, patience: Duration) -> io::Result<Option<Arrival>> {
+        let mut waiting = [PollFd::new(&self.descriptor, PollFlags::IN)];
+        match poll(&mut waiting, patience.try_into().ok().as_ref()) {
+            Ok(0) | Err(Errno::INTR) => Ok(None),
+            Ok(_) => self.next().map(Some),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Prepares a child that is to stand in for this process: it gets the signal mask that we were

@@ -106,20 +106,17 @@ impl Report<'_> {
     /// One line, so that the reports of parallel processes do not mix.
     pub fn write_text(&self, out: &mut dyn Write) -> fmt::Result {
         let counters = self.counters;
-        write!(out, "pcc: {}[{}]: ", Plain(self.program), self.pid)?;
-        match (u128::from(counters[Count::Hits]) * 1000).checked_div(counters.references().into()) {
-            Some(tenths) => write!(out, "{}.{}%", tenths / 10, tenths % 10)?,
-            None => out.write_char('-')?,
+        let (program, answer) = (Plain(self.program), counters.answer(Bytes));
+        write!(out, "pcc: {program}[{}]: {answer}", self.pid)?;
+        if counters.references() > 0 {
+            let (hits, references) = (counters[Count::Hits], counters.references());
+            write!(out, "; segment: {hits} of {references} blocks hit")?;
         }
-        write!(
-            out,
-            " hits ({} of {} blocks); {} from cache, {} from disk, {} from the kernel",
-            counters[Count::Hits],
-            counters.references(),
-            Bytes(counters[Count::HitBytes]),
-            Bytes(counters[Count::DiskBytes]),
-            Bytes(counters[Count::KernelBytes]),
-        )?;
+        for (which, done) in [(Job::Dropped, "dropped"), (Job::Prefetched, "prefetched")] {
+            if counters[which] > 0 {
+                write!(out, "; {} {done}", Bytes(counters[which]))?;
+            }
+        }
         let mut list = |title: &str, entries: &mut dyn Iterator<Item = Entry>| {
             entries
                 .enumerate()
@@ -131,9 +128,9 @@ impl Report<'_> {
                     )
                 })
         };
-        list("; ", &mut self.classes())?;
-        list("; bypassed: ", &mut self.bypassed())?;
-        list("; without O_DIRECT: ", &mut self.buffered())?;
+        list("; references: ", &mut self.classes())?;
+        list("; reads left to the kernel: ", &mut self.bypassed())?;
+        list("; requests without O_DIRECT: ", &mut self.buffered())?;
         out.write_char('\n')
     }
 }
@@ -147,8 +144,13 @@ mod tests {
         (
             counters[Count::Hits],
             counters[Count::Misses],
-            counters[Count::HitBytes],
-        ) = (2, 1, 8192);
+            counters[Count::Bytes],
+        ) = (2, 1, 16384);
+        (
+            counters[Job::DiskBytes],
+            counters[Job::Gained],
+            counters[Job::Dropped],
+        ) = (4096, 8192, 4096);
         (
             counters[Class::Looping],
             counters[Bypass::Dirty],
@@ -169,8 +171,9 @@ mod tests {
         .unwrap();
         assert_eq!(
             text,
-            "pcc: a\\n[7]: 66.6% hits (2 of 3 blocks); 8.0 KiB from cache, 0 B from disk, 0 B from the kernel; \
-             sequential 0, looping 3, other 0; bypassed: dirty 4; without O_DIRECT: direct_refused 5\n"
+            "pcc: a\\n[7]: 16.0 KiB read, 4.0 KiB from disk, hit rate 75.0%, about 8.0 KiB saved; \
+             segment: 2 of 3 blocks hit; 4.0 KiB dropped; references: sequential 0, looping 3, other 0; \
+             reads left to the kernel: dirty 4; requests without O_DIRECT: direct_refused 5\n"
         );
     }
 
@@ -189,6 +192,10 @@ mod tests {
         assert_eq!(
             (&json["hits"], &json["classes"]["looping"]),
             (&2.into(), &3.into())
+        );
+        assert_eq!(
+            (&json["job_hit_ratio"], &json["saved_bytes"]),
+            (&serde_json::json!(0.75), &serde_json::json!(8192))
         );
         assert_eq!(json["bypassed"], serde_json::json!({"dirty": 4}));
     }

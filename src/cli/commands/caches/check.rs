@@ -13,7 +13,7 @@ use crate::support::settings::CacheFlags;
 /// Recount a cache's bookkeeping
 ///
 /// Frees what dead processes held, and then checks the index, the file table, the free lists and the
-/// policy against each other. Exits with 1 and names the invariant if one does not hold. Programs
+/// policy against each other, and each job's ledger. Exits with 1 and names the invariant if one does not hold. Programs
 /// that miss meanwhile wait for a moment, and then read from the kernel.
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,21 +29,23 @@ pub fn run(args: Args) -> Result<ExitCode> {
         // Reaping forgets everything if it meets damage, which would hide that damage.
         locked.check()?;
         locked.reap();
-        locked.check()
+        let ledgers = locked.visit_ledgers(|_, ledger| ledger.validate())?;
+        Ok((locked.check()?, ledgers.len()))
     })?;
-    let checked = match checked {
+    let (checked, ledgers) = match checked {
         Ok(checked) => checked,
         Err(Damaged(invariant)) => {
             bail!("the cache {name} is damaged: {invariant}. Start afresh with `pcc drop`")
         }
     };
     output::print(format_args!(
-        "the cache {name} is sound: {} blocks of {}, {} read ahead, {} being filled, {} free\n",
+        "the cache {name} is sound: {} blocks of {}, {} read ahead, {} being filled, {} free; {ledgers} ledger{}\n",
         count(checked.placed_blocks.into()),
         count_files(checked.files as usize),
         count(checked.waiting_blocks.into()),
         count(checked.filling_slots.into()),
         count(checked.free_slots.into()),
+        if ledgers == 1 { "" } else { "s" },
     ))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -65,6 +65,10 @@ impl Row {
             "size": stats.map(|stats| stats.geometry.size),
             "resident_bytes": stats.map(Stats::resident_bytes),
             "hit_ratio": totals.and_then(|all| units::ratio(all[Count::Hits], all.references())),
+            "page_cache_bytes": stats.and_then(Stats::page_cache_bytes),
+            "job_disk_bytes": totals.and_then(|all| all.job_disk_bytes()),
+            "job_hit_ratio": totals.and_then(|all| all.job_hit_ratio()),
+            "saved_bytes": totals.and_then(|all| all.saved_bytes()),
             "running": stats.map(|stats| stats.snapshot.processes.len()),
         })
     }
@@ -75,11 +79,13 @@ impl Row {
         cells.extend(match &self.stats {
             Ok(stats) => [
                 units::bytes(stats.geometry.size),
-                counters::hit_ratio(&stats.snapshot.totals),
+                stats.page_cache_bytes().map_or("?".into(), units::bytes),
+                counters::hit_rate(&stats.snapshot.totals),
+                counters::saved(&stats.snapshot.totals),
                 stats.snapshot.processes.len().to_string(),
                 stats.geometry.config.kind.name().into(),
             ],
-            Err(problem) => ["-".into(), "-".into(), "-".into(), format!("({problem})")],
+            Err(problem) => ["-", "-", "-", "-", "-", &format!("({problem})")].map(String::from),
         });
         cells
     }
@@ -95,7 +101,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else if rows.len() == 0 {
         format!("you have no cache in {}\n", escape::terminal(settings.dir))
     } else {
-        let mut table = Table::new(&["cache", ">memory", ">size", ">hits", ">running", "policy"]);
+        let mut table = Table::new(&[
+            "cache",
+            ">memory",
+            ">segment",
+            ">page cache",
+            ">hit rate",
+            ">saved",
+            ">running",
+            "policy",
+        ]);
         rows.for_each(|row| table.row(row.cells()));
         table.to_string()
     })?;

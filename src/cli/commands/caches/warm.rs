@@ -13,16 +13,18 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use pcc_cache::Cache;
+use pcc_system::memory::Gauge;
 use rustix::fs::MemfdFlags;
 
 use crate::support::cache::walk::{Walk, count_files};
-use crate::support::cache::{access, counters};
+use crate::support::cache::{access, counters, ledgers, pages};
 use crate::support::job::launch::{self, Launch};
 use crate::support::output::{self, units};
 use crate::support::settings::{NewCacheFlags, Values};
 
 /// Read files into a cache, creating it if need be
 ///
+/// They go where a program's reads would: into the segment, or else into the page cache.
 /// Files are first written to disk, since pages that are dirty stay with the kernel, and one that has
 /// just changed is waited for, a second or two. Nothing is pinned: the blocks count as a scan's until a
 /// program uses them, so a full cache keeps few of them.
@@ -115,22 +117,43 @@ fn read_listed_files() -> Result<ExitCode> {
 fn outcome(cache: &Cache, walk: &Walk, reasons: &str) -> String {
     let rows = cache.resident_files().into_iter();
     let blocks: HashMap<_, _> = rows.map(|row| (row.key, row.blocks)).collect();
-    let (mut resident, mut size) = (0, 0u64);
-    for (_, stamp) in &walk.files {
+    let steered = ledgers::files(cache);
+    let (mut in_segment, mut in_page_cache, mut size) = (0, 0, 0u64);
+    for (path, stamp) in &walk.files {
         let blocks = blocks.get(&stamp.key).copied().unwrap_or(0);
-        resident += access::bytes_of(cache, blocks).min(stamp.size);
+        let rest = stamp.size.saturating_sub(access::bytes_of(cache, blocks));
+        if rest > 0 {
+            let told = pages::open(path)
+                .ok()
+                .and_then(|file| pages::resident_bytes(path, &file));
+            let noted = steered.get(&ledgers::name_of(stamp.key));
+            let believed = noted.map_or(0, |pages| pages.held + pages.found);
+            in_page_cache += told.unwrap_or(believed).min(rest);
+        }
+        in_segment += stamp.size - rest;
         size = size.saturating_add(stamp.size);
     }
+    let resident = in_segment + in_page_cache;
     let mut text = format!(
-        "{} of {} in {} is resident ({})\n",
+        "{} of {} in {} is resident ({})",
         units::bytes(resident),
         units::bytes(size),
         count_files(walk.files.len()),
         units::percent(resident, size),
     );
+    if in_page_cache > 0 {
+        let [blocks, pages] = [in_segment, in_page_cache].map(units::bytes);
+        text += &format!(": {blocks} in the segment, {pages} in the page cache");
+    }
+    text += "\n";
     if resident < size {
-        let room = access::bytes_of(cache, cache.geometry().config.slots.into());
-        text += &format!("the cache has room for {}\n{reasons}", units::bytes(room));
+        let geometry = cache.geometry();
+        let room = access::bytes_of(cache, geometry.config.slots.into()).min(geometry.size);
+        let available = Gauge::of_this_process().headroom().available;
+        let [room, available] = [room, available].map(units::bytes);
+        text +=
+            &format!("the segment has room for {room}, and {available} of memory is available\n");
+        text += reasons;
     }
     text
 }

@@ -14,7 +14,9 @@ use crate::support::settings::SettingFlags;
 /// Run a command, and all that it starts, under the cache
 ///
 /// Signals and the exit status are passed on, and an existing LD_PRELOAD is kept. One report for the
-/// whole process tree comes at the end. With --report off, the command takes the place of pcc.
+/// whole process tree comes at the end. With a size set, pcc gives the segment's memory back when the
+/// job needs it, also while the job is not reading. With --report off, the command takes the place of
+/// pcc.
 #[derive(clap::Args)]
 pub struct Args {
     /// The command and its arguments

@@ -1,7 +1,8 @@
 //! Opening a cache that programs are using, without getting in their way.
 
-use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
+use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use pcc_cache::segment::{self, Listed, Refusal};
@@ -11,6 +12,7 @@ use pcc_settings::{Scope, Settings};
 
 use crate::support::Usage;
 use crate::support::output::{escape, units, warn};
+use crate::support::settings::as_path;
 use crate::support::signals::{self, Blocked};
 
 const LOCK_ATTEMPTS: u32 = 20;
@@ -77,6 +79,18 @@ pub fn locked<T>(cache: &Cache, step: impl FnOnce(&mut Locked) -> T) -> Result<T
         "cannot get the cache's lock: the process that holds it is stopped or stuck. \
          Continue or end that process, or start afresh with `pcc drop`"
     )
+}
+
+/// The same with one attempt, for a step that can be done without.
+pub fn if_lockable<T>(cache: &Cache, step: impl FnOnce(&mut Locked) -> T) -> Option<T> {
+    let _blocked = Blocked::new(signals::all());
+    cache.lock().map(|mut locked| step(&mut locked))
+}
+
+/// What the segment's file takes now, with its ledgers.
+pub fn memory_taken(settings: &Settings) -> u64 {
+    let file = fs::symlink_metadata(as_path(segment::path(settings).bytes()));
+    file.map_or(0, |file| file.blocks() * 512)
 }
 
 pub fn name(settings: &Settings) -> String {

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use pcc_cache::counters::{Buffered, Bypass, Count, Counters};
+use pcc_cache::counters::{Buffered, Bypass, Count, Counters, Job};
 use pcc_policy::Class;
 use serde_json::{Map, Value, json};
 
@@ -23,12 +23,18 @@ pub fn by_class(value: impl Fn(Class) -> u64) -> Value {
     fields.into_iter().collect()
 }
 
-/// Adds the counts, the hit ratio and the classes to a JSON object.
+/// Adds the counts, the ratios, the saving and the classes to a JSON object.
 pub fn with_counts(mut object: Value, counters: &Counters) -> Value {
     for which in Count::ALL {
         object[which.name()] = counters[which].into();
     }
     object["hit_ratio"] = json!(ratio(counters[Count::Hits], counters.references()));
+    for which in Job::ALL {
+        object[which.name()] = counters[which].into();
+    }
+    object["job_disk_bytes"] = json!(counters.job_disk_bytes());
+    object["job_hit_ratio"] = json!(counters.job_hit_ratio());
+    object["saved_bytes"] = json!(counters.saved_bytes());
     object["classes"] = by_class(|class| counters[class]);
     object
 }
@@ -49,6 +55,9 @@ pub fn from_json(line: &Value) -> Counters {
     let mut counters = Counters::default();
     let number = |value: &Value| value.as_u64().unwrap_or(0);
     for which in Count::ALL {
+        counters[which] = number(&line[which.name()]);
+    }
+    for which in Job::ALL {
         counters[which] = number(&line[which.name()]);
     }
     for class in Class::ALL {
@@ -72,24 +81,41 @@ pub fn since(now: &Counters, before: &Counters) -> Counters {
     }
 }
 
-pub fn hit_ratio(counters: &Counters) -> String {
-    percent(counters[Count::Hits], counters.references())
+pub fn answer(counters: &Counters) -> String {
+    counters.answer(bytes).to_string()
 }
 
-/// The last three are where the bytes came from.
-pub const TRAFFIC_HEADINGS: [&str; 5] = [">reads", ">hits", ">cache", ">disk", ">kernel"];
+/// Of the job, whichever tier served it.
+pub fn hit_rate(counters: &Counters) -> String {
+    let shown = |ratio| format!("{:.1}%", 100.0 * ratio);
+    counters.job_hit_ratio().map_or("-".into(), shown)
+}
+
+/// A loss has a minus sign.
+pub fn saved(counters: &Counters) -> String {
+    match counters.saved_bytes() {
+        None => "?".into(),
+        Some(lost @ ..0) => format!("-{}", bytes(lost.unsigned_abs())),
+        Some(saved) => bytes(saved as u64),
+    }
+}
+
+pub const TRAFFIC_HEADINGS: [&str; 5] = [">calls", ">hit rate", ">read", ">from disk", ">saved"];
 
 pub fn traffic_cells(counters: &Counters) -> [String; 5] {
     [
         count(counters[Count::Reads]),
-        hit_ratio(counters),
-        bytes(counters[Count::HitBytes]),
-        bytes(counters[Count::DiskBytes]),
-        bytes(counters[Count::KernelBytes]),
+        hit_rate(counters),
+        bytes(counters[Count::Bytes]),
+        counters.job_disk_bytes().map_or("?".into(), bytes),
+        saved(counters),
     ]
 }
 
+/// Over bytes in each partition.
 pub const CLASS_HEADINGS: [&str; 3] = [">sequential", ">looping", ">other"];
+/// Over `class_cells`.
+pub const SHARE_HEADINGS: [&str; 3] = [">sequential%", ">looping%", ">other%"];
 
 /// Each class's share of the references.
 pub fn class_cells(counters: &Counters) -> [String; 3] {
@@ -98,13 +124,37 @@ pub fn class_cells(counters: &Counters) -> [String; 3] {
     counts.map(|references| percent(references, all))
 }
 
+/// Where the segment's blocks came from.
+pub fn segment_sources(counters: &Counters) -> String {
+    format!(
+        "{} from disk in {} requests, {} from the page cache",
+        bytes(counters[Count::DiskBytes]),
+        count(counters[Count::DiskReads]),
+        bytes(counters[Count::KernelBytes]),
+    )
+}
+
+pub fn steering(counters: &Counters) -> String {
+    let [dropped, prefetched] = [Job::Dropped, Job::Prefetched].map(|which| bytes(counters[which]));
+    format!("{dropped} dropped, {prefetched} prefetched")
+}
+
 /// A line for each reason that came up.
 pub fn reason_lines(counters: &Counters) -> String {
     let mut lines = String::new();
-    for (group, reasons) in reasons(counters) {
+    let units = [
+        ("read", "left to the kernel"),
+        ("request", "without O_DIRECT"),
+    ];
+    for ((_, reasons), (unit, fate)) in reasons(counters).into_iter().zip(units) {
         for (name, help, times) in reasons.into_iter().filter(|reason| reason.2 > 0) {
-            let _ = writeln!(lines, "{group} {} ({name}): {help}", count(times));
+            let (ending, times) = (if times == 1 { "" } else { "s" }, count(times));
+            let _ = writeln!(lines, "{times} {unit}{ending} {fate} ({name}): {help}");
         }
+    }
+    if counters.job_disk_bytes().is_some() && counters.saved_bytes().is_none() {
+        lines +=
+            "a segment that works alone has no estimate of its saving: `pcc compare` measures it\n";
     }
     lines
 }

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Child, Command, ExitCode, ExitStatus};
 use std::{env, fmt, io};
 
@@ -12,11 +13,13 @@ use pcc_cache::Cache;
 use pcc_cache::segment::{self, Refusal};
 use pcc_settings::{Scope, Settings};
 use pcc_system::seccomp::Trial;
+use pcc_system::usage::DiskUse;
 use rustix::fs::Access;
 use rustix::process::{self, DumpableBehavior};
 
 use super::executable::{self, Reason};
 use super::filters::{self, Verdict};
+use super::keeper::Keeper;
 use super::library;
 use super::report::{Collector, TreeReport};
 use crate::support::Usage;
@@ -129,16 +132,28 @@ impl Launch {
             .set("PCC_REPORT_FORMAT", "json")
             .export(&mut self.command);
         inbox.adopt(&mut self.command);
+        let (mut keeper, before) = (Keeper::new(self.values.parse()?), children_disk_bytes());
         let spawned = self.command.spawn();
         let mut child =
             spawned.map_err(|error| NotStarted(self.command.get_program().into(), error))?;
-        let status = wait(&mut child, &mut inbox)?;
+        let status = wait(&mut child, &mut inbox, &mut keeper)?;
+        keeper.explain(status);
+        let mut report = collector.map(Collector::finish).unwrap_or_default();
+        let counts = children_disk_bytes().zip(before);
+        report.complete(counts.map(|(after, before)| after.saturating_sub(before)));
         Ok(Finished {
             pid: child.id(),
             status,
-            report: collector.map(Collector::finish).unwrap_or_default(),
+            report,
         })
     }
+}
+
+/// `None` if the kernel was built without I/O accounting, and so counts zero.
+fn children_disk_bytes() -> Option<u64> {
+    let is_uncounted =
+        Path::new("/proc/self/stat").exists() && !Path::new("/proc/self/io").exists();
+    (DiskUse::of_children().filter(|_| !is_uncounted)).map(|usage| usage.bytes)
 }
 
 /// The words that run this very program.
@@ -225,13 +240,15 @@ fn passed_on() -> Vec<c_int> {
         .collect()
 }
 
-fn wait(child: &mut Child, inbox: &mut Inbox) -> io::Result<ExitStatus> {
+fn wait(child: &mut Child, inbox: &mut Inbox, keeper: &mut Keeper) -> io::Result<ExitStatus> {
     let leads_session = signals::leads_session();
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
-        let Arrival { signal, sender } = inbox.next()?;
+        let Some(Arrival { signal, sender }) = inbox.next_within(keeper.look())? else {
+            continue;
+        };
         let has_missed_child = match (sender, signal) {
             (Some(sender), _) => sender != child.id(),
             // A terminal signals its whole foreground group, but hangs up on the leader alone.

@@ -4,6 +4,7 @@
 pub mod delivery;
 pub mod executable;
 mod filters;
+mod keeper;
 pub mod launch;
 pub mod library;
 pub mod recording;

@@ -112,6 +112,12 @@ impl Growth {
         self.is_tight.store(true, Relaxed);
     }
 
+    /// Whether the segment has no memory because the job has none to spare.
+    pub fn has_yielded(&self, cache: &Cache) -> bool {
+        cache.room() == i64::from(cache.geometry().config.slots)
+            && self.expected_spare.load(Relaxed) < MIN_GRANT
+    }
+
     /// What to keep free beyond the reserve: a job that has taken two large steps will take a third.
     fn margin(&self, headroom: Headroom) -> i64 {
         let step = self.expected_spare.swap(headroom.spare(), Relaxed) - headroom.spare();

@@ -2,17 +2,18 @@
 
 mod format;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use pcc_cache::{Cache, SiteFrame};
+use pcc_cache::{Cache, SiteFrame, rescaled};
 use pcc_policy::Learned;
 
 use crate::support::cache::access;
+use crate::support::cache::sites::{self, View};
 use crate::support::output::{self, escape, warn};
 use crate::support::settings::{CacheFlags, NewCacheFlags, as_path};
 use crate::support::symbols;
@@ -69,25 +70,29 @@ fn evidence(learned: &Learned) -> u64 {
 
 fn save(path: &Path, cache: &Cache) -> Result<()> {
     access::ensure_signatures(cache)?;
-    let mut signatures = access::locked(cache, |locked| locked.signatures())?;
-    signatures.retain(|info| evidence(&info.learned) > 0);
-    signatures.sort_by_key(|info| info.signature);
-    ensure!(
-        !signatures.is_empty(),
-        "the cache has learned nothing yet: run the job under it first"
-    );
-    let entries = signatures.iter().map(|info| Entry {
-        signature: info.signature,
-        learned: info.learned,
-        stack: cache.call_stack(info.signature).unwrap_or_default(),
-    });
+    let block_size = cache.block_size() as u64;
+    let entries = sites::all(cache)?
+        .into_iter()
+        .filter_map(|(signature, views)| {
+            let in_blocks = |view: &View| rescaled(&view.info.learned, view.unit_bytes, block_size);
+            let best = views.iter().map(in_blocks).max_by_key(evidence);
+            Some(Entry {
+                signature,
+                learned: best.filter(|learned| evidence(learned) > 0)?,
+                stack: cache.call_stack(signature).unwrap_or_default(),
+            })
+        });
     let profile = Profile {
         block_size: cache.geometry().config.block_size,
         entries: entries.collect(),
     };
+    ensure!(
+        !profile.entries.is_empty(),
+        "the cache has learned nothing yet: run the job under it first"
+    );
     output::write_file(path, |out| Ok(out.write_all(profile.encode().as_bytes())?))?;
     if path != "-" {
-        let (saved, name) = (count_signatures(signatures.len()), escape::path(path));
+        let (saved, name) = (count_signatures(profile.entries.len()), escape::path(path));
         output::print(format_args!("saved {saved} to {name}\n"))?;
     }
     Ok(())
@@ -108,15 +113,16 @@ fn load(profile: &Profile, cache: &Cache) -> Result<()> {
     let mut builds = Builds::default();
     let (mut fresh, rebuilt): (Vec<_>, Vec<_>) = (profile.entries.iter())
         .partition(|entry| !entry.stack.iter().any(|frame| builds.was_rebuilt(frame)));
-    let at_work: HashSet<_> = (access::locked(cache, |locked| locked.signatures())?.iter())
-        .filter_map(|info| (info.references > 0).then_some(info.signature))
-        .collect();
+    let mut at_work = sites::all(cache)?;
+    at_work.retain(|_, views| views[0].info.references > 0);
     let offered = fresh.len();
-    fresh.retain(|entry| !at_work.contains(&entry.signature));
+    fresh.retain(|entry| !at_work.contains_key(&entry.signature));
     // A small cache's table keeps the last ones.
     fresh.sort_by_key(|entry| evidence(&entry.learned));
+    let learned_in =
+        |entry: &Entry, unit| rescaled(&entry.learned, profile.block_size.into(), unit);
     for entry in &fresh {
-        let learned = rescaled(&entry.learned, profile.block_size, cache.block_size());
+        let learned = learned_in(entry, cache.block_size() as u64);
         let is_taught = access::locked(cache, |locked| {
             locked.note_call_stack(entry.signature, &entry.stack);
             locked.teach(entry.signature, &learned)
@@ -127,11 +133,18 @@ fn load(profile: &Profile, cache: &Cache) -> Result<()> {
         );
     }
 
-    let held: HashSet<_> = (access::locked(cache, |locked| locked.signatures())?.iter())
-        .map(|info| info.signature)
-        .collect();
+    // Ledgers that come later learn from the segment. One that is damaged is emptied by its job.
+    let _ = access::locked(cache, |locked| {
+        locked.visit_ledgers(|_, ledger| {
+            let (unit, mut policy) = (ledger.shape().extent_bytes(), ledger.policy()?);
+            (fresh.iter())
+                .try_for_each(|entry| policy.teach(entry.signature, &learned_in(entry, unit)))
+        })
+    })?;
+
+    let held = sites::all(cache)?;
     let loaded = (fresh.iter())
-        .filter(|entry| held.contains(&entry.signature))
+        .filter(|entry| held.contains_key(&entry.signature))
         .count();
     if loaded < fresh.len() {
         let left_out = count_signatures(fresh.len() - loaded);
@@ -153,19 +166,6 @@ fn load(profile: &Profile, cache: &Cache) -> Result<()> {
 
 fn count_signatures(number: usize) -> String {
     format!("{number} signature{}", if number == 1 { "" } else { "s" })
-}
-
-/// Counts and periods are in blocks.
-fn rescaled(learned: &Learned, old_block_size: u32, new_block_size: usize) -> Learned {
-    let scale = |blocks: u64| {
-        let bytes = blocks.saturating_mul(old_block_size.into());
-        bytes.div_ceil(new_block_size as u64)
-    };
-    Learned {
-        seq_count: scale(learned.seq_count),
-        loop_count: scale(learned.loop_count),
-        period: scale(learned.period),
-    }
 }
 
 /// The build id of each module that is on this machine now.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use pcc_cache::counters::Counters;
+use pcc_policy::Class;
 use pcc_settings::Settings;
 
 use super::{Args, Stats, json};
@@ -45,7 +46,7 @@ pub fn watch(args: &Args, settings: &Settings, pause: Duration) -> Result<()> {
         let now = totals(&stats);
         if !args.json {
             let traffic = counters::traffic_cells(&counters::since(&now, &before));
-            let sizes = stats.map(|it| it.snapshot.partitions.map(|blocks| it.bytes(blocks)));
+            let sizes = stats.map(|it| Class::ALL.map(|class| it.partition(class).iter().sum()));
             let sizes = sizes.unwrap_or_default().map(units::bytes);
             print_columns(traffic.into_iter().chain(sizes))?;
         } else if let Some(stats) = stats {

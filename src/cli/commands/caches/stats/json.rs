@@ -20,10 +20,23 @@ pub fn render(stats: &Stats) -> Value {
         "block_size": config.block_size,
         "capacity_bytes": stats.capacity_bytes(),
         "resident_bytes": stats.resident_bytes(),
+        "page_cache_bytes": stats.page_cache_bytes(),
         "memory_bytes": stats.memory_bytes(),
         "partitions": partitions(snapshot.partitions),
     });
     let mut line = with_counts_and_reasons(head, &snapshot.totals);
+    let jobs = stats.jobs().iter().map(|job| {
+        json!({
+            "job": format!("{:016x}", job.job.allowance.id),
+            "allowed_bytes": job.job.allowance.bytes,
+            "state": job.state,
+            "idle_seconds": job.job.idle.as_secs(),
+            "room_bytes": job.room,
+            "page_cache_bytes": job.held,
+            "partitions": by_class(|class| job.partitions[class as usize]),
+        })
+    });
+    line["jobs"] = json!(stats.jobs.is_some().then(|| jobs.collect::<Value>()));
     let programs = snapshot.programs.iter().map(|row| {
         let (name, share) = (escape::unicode(&row.name), partitions(row.share));
         let head = json!({"program": name, "runs": row.runs, "partitions": share});
@@ -40,10 +53,11 @@ pub fn render(stats: &Stats) -> Value {
         let files = files.iter().map(|file| {
             json!({
                 "path": file.path.as_ref().map(escape::unicode),
-                "device": file.key.device,
-                "inode": file.key.inode,
+                "device": file.name.device,
+                "inode": file.name.inode,
                 "size": file.size,
                 "resident_bytes": file.resident_bytes,
+                "page_cache_bytes": file.page_cache_bytes,
             })
         });
         line["files"] = files.collect();

@@ -15,21 +15,23 @@ use anyhow::Result;
 use files::ResidentFile;
 use pcc_cache::counters::Count;
 use pcc_cache::{Cache, Geometry, Snapshot};
+use pcc_policy::Class;
 use pcc_settings::Settings;
 
 use crate::support::cache::access;
+use crate::support::cache::ledgers::{self, JobState};
 use crate::support::output;
 use crate::support::settings::CacheFlags;
 
 pub use interval::parse_seconds;
 
-/// Show a cache's hits and memory, by partition, program and process
+/// Show what a cache has saved and what it holds, by tier, program and process
 ///
 /// A program's row stays after its processes have gone. A running process adds to the counters in
 /// batches, so its latest reads may be missing.
 #[derive(clap::Args)]
 pub struct Args {
-    /// List the files that have blocks in the cache
+    /// List the files in the segment, and those that jobs have in the page cache
     #[arg(long)]
     files: bool,
 
@@ -62,6 +64,9 @@ pub struct Stats {
     pub name: String,
     pub geometry: Geometry,
     pub snapshot: Snapshot,
+    /// `None` if the ledgers could not be looked at.
+    pub jobs: Option<Vec<JobState>>,
+    memory_taken: u64,
     files: Option<Vec<ResidentFile>>,
 }
 
@@ -74,6 +79,8 @@ impl Stats {
             name: access::name(settings),
             geometry: *cache.geometry(),
             snapshot,
+            jobs: ledgers::jobs(cache),
+            memory_taken: access::memory_taken(settings),
             files: None,
         }
     }
@@ -90,15 +97,34 @@ impl Stats {
     /// The room for blocks: the size less the bookkeeping.
     pub fn capacity_bytes(&self) -> u64 {
         self.bytes(self.geometry.config.slots.into())
+            .min(self.geometry.size)
     }
 
     pub fn resident_bytes(&self) -> u64 {
         self.bytes(self.snapshot.partitions.iter().sum::<u64>() + self.snapshot.pending_blocks)
     }
 
-    /// The most that the segment takes from the system now.
+    /// The most that the segment and the ledgers take from the system now.
     pub fn memory_bytes(&self) -> u64 {
-        self.bytes(self.snapshot.backed_blocks) + self.geometry.bookkeeping_bytes()
+        let segment = self.bytes(self.snapshot.backed_blocks) + self.geometry.bookkeeping_bytes();
+        segment.max(self.memory_taken)
+    }
+
+    pub fn jobs(&self) -> &[JobState] {
+        self.jobs.as_deref().unwrap_or_default()
+    }
+
+    /// What all jobs have brought into the page cache.
+    pub fn page_cache_bytes(&self) -> Option<u64> {
+        let held = self.jobs.as_ref()?.iter().map(|job| job.held);
+        Some(held.fold(0, u64::saturating_add))
+    }
+
+    /// A partition's bytes in the segment, and in the page cache.
+    pub fn partition(&self, class: Class) -> [u64; 2] {
+        let held = self.jobs().iter().map(|job| job.partitions[class as usize]);
+        let blocks = self.snapshot.partitions[class as usize];
+        [self.bytes(blocks), held.fold(0, u64::saturating_add)]
     }
 }
 

@@ -1,13 +1,14 @@
 //! `pcc stats --prometheus`: the text exposition format. Processes are left out, as their pids
 //! would make ever new series.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
-use pcc_cache::counters::Count;
+use pcc_cache::counters::{Count, Counters, Job};
 use pcc_policy::Class;
 
 use super::Stats;
 use crate::support::cache::counters;
+use crate::support::cache::ledgers::JobState;
 use crate::support::output::escape;
 
 /// `,name="value"`
@@ -26,7 +27,12 @@ struct Page<'a> {
 
 impl Page<'_> {
     /// Each sample is its labels and its value.
-    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
+    fn family<T: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, T)>,
+    ) {
         let Page { text, cache } = self;
         let kind = match name.ends_with("_total") {
             true => "counter",
@@ -49,17 +55,29 @@ pub fn render(stats: &Stats) -> String {
         cache: &stats.name,
     };
     add_cache(&mut page, stats);
+    add_jobs(&mut page, stats);
     add_programs(&mut page, stats);
     if let Some(files) = &stats.files {
-        let samples = files.iter().map(|file| {
+        let labelled = files.iter().map(|file| {
             let labels = [
                 label("path", file.path.as_deref().unwrap_or_default()),
-                label("device", file.key.device.to_string()),
-                label("inode", file.key.inode.to_string()),
+                label("device", file.name.device.to_string()),
+                label("inode", file.name.inode.to_string()),
             ];
-            (labels.concat(), file.resident_bytes)
+            (labels.concat(), file)
         });
-        page.family("file_resident_bytes", "a file's cached bytes", samples);
+        let blocks = (labelled.clone()).map(|(labels, file)| (labels, file.resident_bytes));
+        page.family(
+            "file_resident_bytes",
+            "a file's bytes in the segment",
+            blocks,
+        );
+        let pages = labelled.map(|(labels, file)| (labels, file.page_cache_bytes));
+        page.family(
+            "file_page_cache_bytes",
+            "what jobs brought in of a file",
+            pages,
+        );
     }
     page.text
 }
@@ -83,10 +101,7 @@ fn add_cache(page: &mut Page, stats: &Stats) {
     };
     let sizes = by_class(&|class| stats.bytes(snapshot.partitions[class as usize]));
     page.family("partition_bytes", "cached blocks by partition", sizes);
-    for which in Count::ALL {
-        let name = format!("{}_total", which.name());
-        page.single(&name, which.help(), totals[which]);
-    }
+    add_counters(page, "", &[(String::new(), totals)]);
     let references = by_class(&|class| totals[class]);
     page.family("references_total", "block references by class", references);
     for (group, reasons) in counters::reasons(totals) {
@@ -96,15 +111,50 @@ fn add_cache(page: &mut Page, stats: &Stats) {
     }
 }
 
+fn add_counters(page: &mut Page, prefix: &str, rows: &[(String, &Counters)]) {
+    let mut add = |name: &str, help, value: &dyn Fn(&Counters) -> u64| {
+        let samples = rows
+            .iter()
+            .map(|(labels, row)| (labels.clone(), value(row)));
+        page.family(&format!("{prefix}{name}_total"), help, samples);
+    };
+    for which in Count::ALL {
+        add(which.name(), which.help(), &|row| row[which]);
+    }
+    for which in Job::ALL {
+        add(which.name(), which.help(), &|row| row[which]);
+    }
+    let saved =
+        (rows.iter()).filter_map(|(labels, row)| Some((labels.clone(), row.saved_bytes()?)));
+    let help = "about how much less was read from disk than without pcc";
+    page.family(&format!("{prefix}saved_bytes"), help, saved);
+}
+
+fn add_jobs(page: &mut Page, stats: &Stats) {
+    let id = |job: &JobState| label("job_id", format!("{:016x}", job.job.allowance.id));
+    let jobs = || stats.jobs().iter().map(|job| (id(job), job));
+    let states = jobs().map(|(labels, job)| (labels + &label("state", job.state), 1));
+    page.family("job_info", "what pcc does about a job's pages", states);
+    let allowed = jobs().map(|(labels, job)| (labels, job.job.allowance.bytes));
+    page.family("job_allowed_bytes", "a job's memory", allowed);
+    let rooms = jobs().map(|(labels, job)| (labels, job.room));
+    page.family(
+        "job_room_bytes",
+        "what the page cache can hold for a job",
+        rooms,
+    );
+    let held = jobs().map(|(labels, job)| (labels, job.held));
+    page.family("job_page_cache_bytes", "what a job has brought in", held);
+}
+
 fn add_programs(page: &mut Page, stats: &Stats) {
     let rows = || (stats.snapshot.programs.iter()).map(|row| (label("program", &row.name), row));
     let runs = rows().map(|(labels, row)| (labels, row.runs));
     page.family("program_runs_total", "processes that used the cache", runs);
-    for which in Count::ALL {
-        let samples = rows().map(|(labels, row)| (labels, row.counters[which]));
-        let name = format!("program_{}_total", which.name());
-        page.family(&name, which.help(), samples);
-    }
+    let counters: Vec<_> = rows()
+        .map(|(labels, row)| (labels, &row.counters))
+        .collect();
+    add_counters(page, "program_", &counters);
     let shares = rows().flat_map(|(labels, row)| {
         Class::ALL.map(|class| {
             let labels = labels.clone() + &label("class", class.name());

@@ -13,6 +13,9 @@ use crate::support::output::{Table, escape};
 pub fn render(stats: &Stats) -> String {
     let snapshot = &stats.snapshot;
     let mut parts = vec![summary(stats), with_bold_headings(partitions(stats))];
+    if !stats.jobs().is_empty() {
+        parts.push(with_bold_headings(jobs(stats)));
+    }
     if !snapshot.programs.is_empty() {
         let rows = snapshot.programs.iter();
         let rows = rows.map(|row| (&row.name, count(row.runs), &row.counters, row.share));
@@ -30,43 +33,58 @@ pub fn render(stats: &Stats) -> String {
 
 fn summary(stats: &Stats) -> String {
     let totals = &stats.snapshot.totals;
-    format!(
-        "cache      {}: {}\n\
-         resident   {} of {} ({})\n\
-         hit ratio  {} ({} hits, {} misses)\n\
-         read       {} in {} calls\n\
-         from       cache {}, disk {} in {} requests, kernel {}\n",
-        paint(BOLD, &stats.name),
-        access::describe(&stats.geometry),
-        bytes(stats.resident_bytes()),
-        bytes(stats.capacity_bytes()),
-        percent(stats.resident_bytes(), stats.capacity_bytes()),
-        counters::hit_ratio(totals),
-        count(totals[Count::Hits]),
-        count(totals[Count::Misses]),
-        bytes(totals[Count::Bytes]),
-        count(totals[Count::Reads]),
-        bytes(totals[Count::HitBytes]),
-        bytes(totals[Count::DiskBytes]),
-        count(totals[Count::DiskReads]),
-        bytes(totals[Count::KernelBytes]),
-    )
+    let held = match stats.page_cache_bytes() {
+        Some(held) => format!("{} brought in by jobs", bytes(held)),
+        None => "no ledger could be read: see `pcc check`".into(),
+    };
+    let lines = [
+        format!(
+            "cache {}: {}",
+            paint(BOLD, &stats.name),
+            counters::answer(totals)
+        ),
+        String::new(),
+        format!("segment      {}", access::describe(&stats.geometry)),
+        format!(
+            "  resident   {} of {} ({})",
+            bytes(stats.resident_bytes()),
+            bytes(stats.capacity_bytes()),
+            percent(stats.resident_bytes(), stats.capacity_bytes()),
+        ),
+        format!(
+            "  hit ratio  {} ({} hits, {} misses)",
+            percent(totals[Count::Hits], totals.references()),
+            count(totals[Count::Hits]),
+            count(totals[Count::Misses]),
+        ),
+        format!("  filled     {}", counters::segment_sources(totals)),
+        format!("page cache   {held}"),
+        format!("  steered    {}", counters::steering(totals)),
+    ];
+    lines.join("\n") + "\n"
 }
 
 fn partitions(stats: &Stats) -> Table {
-    let mut table = Table::new(&["partition", ">resident", ">share", ">references"]);
-    for (class, blocks) in Class::ALL.into_iter().zip(stats.snapshot.partitions) {
-        table.row([
-            class.name().into(),
-            bytes(stats.bytes(blocks)),
-            percent(stats.bytes(blocks), stats.resident_bytes()),
-            count(stats.snapshot.totals[class]),
-        ]);
+    let mut table = Table::new(&["partition", ">segment", ">page cache", ">references"]);
+    for class in Class::ALL {
+        let [segment, page_cache] = stats.partition(class).map(bytes);
+        let references = count(stats.snapshot.totals[class]);
+        table.row([class.name().into(), segment, page_cache, references]);
     }
     table
 }
 
-/// Programs or processes, with their traffic and their memory in each partition.
+fn jobs(stats: &Stats) -> Table {
+    let mut table = Table::new(&["job", ">allowed", ">room", ">brought in", ">idle"]);
+    for job in stats.jobs() {
+        let sizes = [job.job.allowance.bytes, job.room, job.held].map(bytes);
+        let idle = format!("{} s", job.job.idle.as_secs());
+        table.row([job.state.into()].into_iter().chain(sizes).chain([idle]));
+    }
+    table
+}
+
+/// Programs or processes, with their traffic and their part of each of the segment's partitions.
 fn users<'a>(
     stats: &Stats,
     first_headings: [&str; 2],

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use pcc_cache::Snapshot;
-use pcc_cache::counters::{Bypass, Count, Counters};
+use pcc_cache::counters::{Count, Counters};
 use pcc_policy::Class;
 
 use crate::commands::caches::stats::Stats;
@@ -16,6 +16,7 @@ use crate::support::output::{Table, escape};
 
 /// What a partition's line takes besides its bar.
 const BESIDE_BAR: usize = 48;
+const MAX_JOBS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub struct Choices {
@@ -52,28 +53,31 @@ impl View<'_> {
     pub fn lines(&self) -> Vec<String> {
         let totals = &self.now.snapshot.totals;
         let recent = self.recent(totals, self.before.map(|before| &before.totals));
-        let bypassed = Bypass::ALL.map(|why| recent[why]).into_iter();
         let mut lines = vec![
             format!(
-                "cache {}: {}, {} full",
+                "cache {}: {}",
                 paint(BOLD, &self.now.name),
+                counters::answer(totals)
+            ),
+            format!(
+                "each second: {} read in {} calls, {} from disk, hit rate {}",
+                self.rate(recent[Count::Bytes], bytes),
+                self.rate(recent[Count::Reads], count),
+                self.disk_rate(&recent),
+                paint(BOLD, counters::hit_rate(&recent)),
+            ),
+            format!(
+                "segment: {}, {} full",
                 access::describe(&self.now.geometry),
                 percent(self.now.resident_bytes(), self.now.capacity_bytes()),
             ),
-            format!(
-                "hits {} now, {} overall",
-                paint(BOLD, counters::hit_ratio(&recent)),
-                counters::hit_ratio(totals),
-            ),
-            format!(
-                "each second: {} read, {} from disk, {} calls, {} bypassed",
-                self.rate(recent[Count::Bytes], bytes),
-                self.rate(recent[Count::DiskBytes], bytes),
-                self.rate(recent[Count::Reads], count),
-                self.rate(bypassed.fold(0, u64::saturating_add), count),
-            ),
-            String::new(),
         ];
+        lines.extend(self.now.jobs().iter().take(MAX_JOBS).map(|job| {
+            let [held, room, allowed] = [job.held, job.room, job.job.allowance.bytes].map(bytes);
+            let state = job.state;
+            format!("page cache: {state}, {held} brought in, room for {room} of {allowed} allowed")
+        }));
+        lines.push(String::new());
         lines.extend(Class::ALL.map(|class| self.partition(class, &recent)));
         lines.push(String::new());
         lines.extend(self.table());
@@ -92,10 +96,18 @@ impl View<'_> {
         self.elapsed.map(per_second).map_or("-".into(), show)
     }
 
+    fn disk_rate(&self, recent: &Counters) -> String {
+        let disk = recent.job_disk_bytes();
+        disk.map_or("?".into(), |disk| self.rate(disk, bytes))
+    }
+
+    /// Over both tiers.
     fn partition(&self, class: Class, recent: &Counters) -> String {
-        let held = self.now.bytes(self.now.snapshot.partitions[class as usize]);
+        let held = self.now.partition(class).iter().sum();
+        let rooms = self.now.jobs().iter().map(|job| job.room);
+        let capacity = rooms.fold(self.now.capacity_bytes(), u64::saturating_add);
         let room = self.width.saturating_sub(BESIDE_BAR).max(4);
-        let full = held as f64 / self.now.capacity_bytes() as f64;
+        let full = held as f64 / capacity.max(1) as f64;
         let bar = "|".repeat(((full * room as f64).ceil() as usize).min(room));
         format!(
             "{:<10} [{}] {:>9} {:>6} of references",
@@ -146,15 +158,15 @@ impl View<'_> {
                 false => (traffic, memory),
             })
         });
-        let traffic = [number, ">read/s", ">disk/s", ">hits"];
+        let traffic = [number, ">read/s", ">disk/s", ">hit rate"];
         let mut table = Table::new(&[&traffic[..], &CLASS_HEADINGS, &["program"]].concat());
         for row in &rows {
             // Fixed widths keep the columns from jumping.
             let traffic = [
                 format!("{:>7}", row.number),
                 format!("{:>8}", self.rate(row.recent[Count::Bytes], bytes)),
-                format!("{:>8}", self.rate(row.recent[Count::DiskBytes], bytes)),
-                format!("{:>6}", counters::hit_ratio(&row.recent)),
+                format!("{:>8}", self.disk_rate(&row.recent)),
+                format!("{:>6}", counters::hit_rate(&row.recent)),
             ];
             let memory = (row.share).map(|blocks| format!("{:>8}", bytes(self.now.bytes(blocks))));
             let name = escape::terminal(row.name);

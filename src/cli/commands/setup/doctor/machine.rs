@@ -1,8 +1,5 @@
 //! Whether there is a place, and memory, for the cache.
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-
 use pcc_cache::segment::{self, Refusal};
 use pcc_cache::{Cache, Geometry};
 use pcc_settings::{Scope, Settings};
@@ -28,8 +25,7 @@ fn geometry(settings: &Settings) -> Option<Geometry> {
 
 /// The memory that the cache has yet to take.
 fn growth(settings: &Settings) -> u64 {
-    let segment = fs::metadata(as_path(segment::path(settings).bytes()));
-    let taken = segment.map_or(0, |file| file.blocks() * 512);
+    let taken = access::memory_taken(settings);
     geometry(settings).map_or(0, |it| it.segment_bytes().saturating_sub(taken))
 }
 
@@ -61,23 +57,23 @@ pub fn folder(settings: &Settings) -> Finding {
     }
     let free = status.f_bavail.saturating_mul(status.f_bsize as u64);
     let found = format!("{name} is a tmpfs with {} free", bytes(free));
-    let unhindered = Settings {
-        scope: Scope::Process,
-        ..*settings
+    let size_in = |scope| {
+        let settings = Settings { scope, ..*settings };
+        segment::geometry_for(&settings).map_or(0, |it| it.size)
     };
-    let wanted = segment::geometry_for(&unhindered).map_or(0, |it| it.size);
+    let (size, unhindered) = (size_in(Scope::User), size_in(Scope::Process));
     let is_new = Cache::open(settings).is_err();
     if is_new && free < 1 << 20 {
         Finding::fail(found, format!("{ENLARGE}, or free it: see `pcc list`"))
     } else if growth(settings) > free {
         let found = format!("{found}, so the cache cannot reach its size");
         Finding::warn(found, format!("{ENLARGE}, or lower PCC_SIZE"))
-    } else if is_new && settings.size.is_none() && free / 2 < wanted {
-        let found = format!(
-            "{found}, which cuts the default size to {}",
-            bytes(free / 2)
-        );
-        Finding::warn(found, format!("{ENLARGE}, or set PCC_SIZE"))
+    } else if is_new && settings.size.is_none() && size < unhindered {
+        let found = format!("{found}, which cuts the default size to {}", bytes(size));
+        Finding::warn(
+            found,
+            format!("{ENLARGE}; the page cache is steered all the same"),
+        )
     } else {
         Finding::ok(found)
     }

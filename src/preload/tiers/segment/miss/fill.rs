@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use libc::iovec;
-use pcc_cache::counters::{Buffered, Bypass, Count};
+use pcc_cache::counters::{Buffered, Bypass, Count, Job};
 use pcc_cache::{Cache, FileHandle, Locked, MAX_RUN, Note, Obstacle, Run, Span};
 use pcc_system::clock::Tick;
 use pcc_system::page_cache;
@@ -14,6 +14,7 @@ use super::{Filler, handle_for};
 use crate::files::descriptor::with_path;
 use crate::files::filesystem::Filesystem;
 use crate::runtime::buffers::read_vectors;
+use crate::tiers::call::Role;
 use crate::tiers::memory;
 use crate::tiers::segment::reads_in_flight::Requested;
 use crate::tiers::segment::source::{Plan, Source};
@@ -87,14 +88,19 @@ impl Filler<'_> {
                 self.batch.flush_under(self.host, &mut locked);
                 self.bind(&mut locked)?;
                 locked.discard_unused(self.descriptor.handle, self.stream.sweep());
-                let granted = *growth;
+                let (granted, was_full) = (*growth, !cache.has_empty_slots(1));
                 let reserved = locked.reserve(self.descriptor.handle, span, growth, run);
                 if *growth < granted {
                     locked.charge(job, granted - *growth);
                 }
+                if self.role == Role::Alone && was_full && *growth == granted {
+                    self.batch.counts[Job::Unestimated] +=
+                        u64::from(run.blocks()) * self.block_size();
+                }
                 match reserved {
                     Ok(()) | Err(Obstacle::Present | Obstacle::Filling) => Ok(()),
                     Err(Obstacle::Writing | Obstacle::Forgotten) => Err(Bypass::Changing),
+                    Err(Obstacle::NoRoom) if self.growth.has_yielded(cache) => Err(Bypass::Yielded),
                     Err(Obstacle::NoRoom) => Err(Bypass::NoRoom),
                 }
             })?;
