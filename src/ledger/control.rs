@@ -65,6 +65,8 @@ pub struct Orders {
     /// What the page cache can hold, in pages.
     pub capacity: u64,
     pub wants_look: bool,
+    /// The kernel's own read-ahead is small enough for the margin to have room for it.
+    pub trusts_read_ahead: bool,
 }
 
 #[repr(C)]
@@ -80,6 +82,9 @@ pub(crate) struct Control {
     /// What may still be brought in; if negative, what must be dropped.
     spare: i64,
     extra_margin: u64,
+    /// The most that the kernel has read ahead at once, and the same under steering. Both fade.
+    window: u64,
+    steered_window: u64,
     /// Pages that the kernel evicted and the job read again. Fades by half each turn, as `reuses` does.
     rereads: u64,
     /// The same by the ledger, which misses those that it took for resident.
@@ -148,7 +153,7 @@ impl Control {
 
     /// Room for two steps, and for what the kernel charges in advance.
     fn margin(&self) -> u64 {
-        2 * self.step() + MIB / 2 + self.extra_margin
+        2 * self.step() + MIB / 2 + self.extra_margin + self.steered_window.min(self.capacity / 32)
     }
 
     fn is_tight(&self) -> bool {
@@ -161,6 +166,11 @@ impl Control {
             Mode::Steering if self.probe_left == 0 => (-self.spare).max(0) as u64,
             _ => 0,
         }
+    }
+
+    /// Whether the next lead would call for victims.
+    pub fn is_nearly_short(&self) -> bool {
+        self.mode() == Mode::Steering && self.probe_left == 0 && self.spare < 2 * self.step() as i64
     }
 
     /// The most pages that the kernel can be holding for the job.
@@ -176,6 +186,7 @@ impl Control {
             lead: 2 * self.step() as u32,
             is_full: self.spare < self.margin() as i64,
             capacity: self.capacity,
+            trusts_read_ahead: (1..=self.capacity / 32).contains(&self.window),
             wants_look: self.capacity == 0 || self.brought_since_look >= unseen,
         }
     }
@@ -211,6 +222,14 @@ impl Control {
             let evicted = (-self.spare - self.margin() as i64).max(0);
             self.probe_left = self.probe_left.saturating_sub(evicted as u64);
             self.spare += evicted;
+        }
+    }
+
+    /// The kernel has read this many pages for one read, or ahead of it.
+    pub fn note_burst(&mut self, pages: u32) {
+        self.window = self.window.max(pages.into());
+        if self.mode() == Mode::Steering {
+            self.steered_window = self.steered_window.max(pages.into());
         }
     }
 
@@ -279,6 +298,8 @@ impl Control {
             *count /= 2;
         }
         self.extra_margin -= self.extra_margin / 4;
+        self.window -= self.window / 16;
+        self.steered_window /= 2;
         let gained = std::mem::take(&mut self.gained_this_turn);
         let refaults = self.refaults.saturating_sub(self.refaults_at_turn);
         let harm = refaults.max(std::mem::take(&mut self.surprises));

@@ -18,7 +18,7 @@ use crate::tables::extents::{Extents, ExtentsHeader, List, Masks};
 use crate::tables::files::Files;
 use crate::tables::pool::{Back, Checked, PoolHeader};
 use crate::tables::trail::{Step, Trail, TrailHeader};
-use crate::victims::Victims;
+use crate::victims::{Reach, Victims};
 use crate::words::{FileName, Tally, Touch, Way};
 
 /// Uses of one extent this close together are one reference.
@@ -72,6 +72,8 @@ pub struct Ledger<'a> {
     foresight: &'a mut Foresight,
     policy_tables: &'a mut [u8],
     policy_records: &'a mut [u8],
+    /// The file that was used last since the ledger was opened, and how many of its extents had missed.
+    newcomers: (u32, u32),
 }
 
 fn cast<T: Pod>(bytes: &mut [u8], count: usize) -> Checked<&mut [T]> {
@@ -134,6 +136,7 @@ impl<'a> Ledger<'a> {
             foresight: &mut header.foresight,
             policy_tables,
             policy_records,
+            newcomers: (0, 0),
         })
     }
 
@@ -188,6 +191,9 @@ impl<'a> Ledger<'a> {
             return Ok(());
         }
         self.control.note_brought(touch.disk_pages);
+        if touch.way == Way::Used && touch.first == touch.end {
+            self.control.note_burst(touch.disk_pages);
+        }
         let Some(file) = self.enter_file(touch.file)? else {
             return Ok(());
         };
@@ -266,6 +272,16 @@ impl<'a> Ledger<'a> {
                 tally,
             );
 
+            if missed != 0 {
+                self.newcomers = (
+                    file,
+                    if self.newcomers.0 == file {
+                        self.newcomers.1 + 1
+                    } else {
+                        1
+                    },
+                );
+            }
             let list = if masks.held == 0 {
                 List::Idle
             } else {
@@ -454,20 +470,40 @@ impl<'a> Ledger<'a> {
     }
 
     /// Chooses what should leave now, and takes it for gone.
-    pub fn take_victims(&mut self, victims: &mut Victims) -> Checked<()> {
+    pub fn take_victims(&mut self, victims: &mut Victims, reach: Reach) -> Checked<()> {
+        let (newest_file, mut newcomers) = std::mem::take(&mut self.newcomers);
         for _ in 0..self.extents.slots() {
-            if self.control.excess() == 0 || victims.is_full() {
+            // Reopening a file costs more than dropping it a little early.
+            let is_early = reach.is_closing && newcomers > 0 && self.control.is_nearly_short();
+            if self.control.excess() == 0 && !is_early || victims.is_full() {
                 break;
             }
             let Some(slot) = self.next_victim()? else {
                 break;
             };
-            let extent = self.extents.get(slot)?;
-            let masks = extent.masks();
-            self.condemn(slot, victims)?;
-            if masks.held & masks.read_ahead != 0 {
-                self.cover_folio(extent.file(), extent.number(), victims)?;
+            let file = self.extents.get(slot)?.file();
+            newcomers = if file == newest_file {
+                newcomers.saturating_sub(1)
+            } else {
+                0
+            };
+            if !(reach.has)(self.files.name(file)?) {
+                self.forget(slot)?;
+                return self.take_newest(victims, reach);
             }
+            self.condemn(slot, victims)?;
+        }
+        Ok(())
+    }
+
+    /// In place of victims that are out of reach: in a loop, what was used last is wanted last.
+    fn take_newest(&mut self, victims: &mut Victims, reach: Reach) -> Checked<()> {
+        while let Some(slot) = self.extents.newest(List::Held)
+            && self.control.excess() > 0
+            && !victims.is_full()
+            && (reach.has)(self.files.name(self.extents.get(slot)?.file())?)
+        {
+            self.condemn(slot, victims)?;
         }
         Ok(())
     }
@@ -491,7 +527,11 @@ impl<'a> Ledger<'a> {
         }
 
         self.control.note_dropped(self.shape.weight(held));
-        self.forget(slot)
+        self.forget(slot)?;
+        match held & extent.masks().read_ahead {
+            0 => Ok(()),
+            _ => self.cover_folio(file, extent.number(), victims),
+        }
     }
 
     /// A large folio leaves only as a whole. So a drop is widened over its neighbours that the job has
@@ -518,7 +558,12 @@ impl<'a> Ledger<'a> {
         while low > first && is_given_up(&self.extents, low - 1)? {
             low -= 1;
         }
-        while high - first + 1 < per_folio && is_given_up(&self.extents, high + 1)? {
+        // What lies ahead of the reader has not been read in vain yet.
+        let reader = self.files.last_end(file)? >> shift;
+        while high - first + 1 < per_folio
+            && high + 1 != reader
+            && is_given_up(&self.extents, high + 1)?
+        {
             high += 1;
         }
         let pages = low << shift..(high << shift).saturating_add(1 << shift);
@@ -593,8 +638,8 @@ impl<'a> Ledger<'a> {
         Ok(())
     }
 
-    /// Names the absent files that the job will probably read next.
-    pub fn take_guesses(&mut self, guesses: &mut Guesses) {
+    /// Names the absent files that the job will probably read next, and tells `resident` of the others.
+    pub fn take_guesses(&mut self, guesses: &mut Guesses, mut resident: impl FnMut(FileId, u32)) {
         if self.control.mode() != Mode::Steering {
             return;
         }
@@ -607,21 +652,24 @@ impl<'a> Ledger<'a> {
                 ..
             },
         ) = (self.control.orders().lead, &*self);
-        let is_resident = |id| {
-            let masks = extents
-                .get(extents.find(files.find(id).ok()??, 0).ok()??)
-                .ok()?
-                .masks();
-            Some(masks.held | masks.foreign != 0)
+        let shape = self.shape;
+        let has_page = |file, page: u32| {
+            let (number, mask, _) = shape.pieces(page..page + 1).next()?;
+            let masks = extents.get(extents.find(file, number).ok()??).ok()?.masks();
+            Some((masks.held | masks.foreign) & mask != 0)
+        };
+        let is_resident = |id, pages: u32| {
+            let file = files.find(id).ok().flatten();
+            let mut samples = (0..pages).step_by(1 << shape.extent_shift);
+            file.is_some_and(|file| samples.all(|page| has_page(file, page) == Some(true)))
         };
         let mut foresight = *self.foresight;
         foresight.guess(trail, lead, |step| {
-            if step.pages > 0
-                && step.file != FileId(0)
-                && is_resident(step.file) != Some(true)
-                && let Some(path) = trail.path(step.place)
-            {
-                guesses.push(step.file, path, step.pages.min(lead));
+            let pages = step.pages.min(lead);
+            if pages == 0 || is_resident(step.file, pages) {
+                resident(step.file, pages);
+            } else if let Some(path) = trail.path(step.place).filter(|_| step.file != FileId(0)) {
+                guesses.push(step.file, path, pages);
             }
             !guesses.is_full()
         });

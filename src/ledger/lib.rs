@@ -26,5 +26,5 @@ pub use control::{Memory, Mode, Orders};
 pub use guesses::{Guess, Guesses};
 pub use ledger::{FileRow, Ledger, Summary};
 pub use shape::Shape;
-pub use victims::{Victim, Victims};
+pub use victims::{Reach, Victim, Victims};
 pub use words::{FileName, Tally, Touch, Way};

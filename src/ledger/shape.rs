@@ -18,8 +18,8 @@ use crate::words::FileName;
 pub(crate) const HEADER_BYTES: usize = 1024;
 pub(crate) const ESTIMATE_BYTES: usize = 24 << 10;
 pub(crate) const EXTENT_BYTES: usize = 36;
-pub(crate) const FILE_BYTES: usize = 40;
-const PATH_BYTES: usize = 72;
+pub(crate) const FILE_BYTES: usize = 48;
+const PATH_BYTES: usize = 64;
 
 /// The estimate follows this many of the slots.
 pub(crate) const SAMPLES: u32 = 1024;
@@ -97,8 +97,9 @@ impl Shape {
         }
     }
 
+    /// Where extents are large, most files have only one.
     pub(crate) fn files(self) -> usize {
-        self.slots as usize / 2
+        self.slots as usize >> u32::from(self.extent_shift <= MIN_EXTENT_SHIFT)
     }
 
     pub(crate) fn places(self, policy: &Config) -> Places {

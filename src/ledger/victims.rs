@@ -15,6 +15,21 @@ struct Run {
     path: PathRef,
 }
 
+/// Which files the host can drop pages of.
+#[derive(Clone, Copy)]
+pub struct Reach<'a> {
+    pub has: &'a dyn Fn(FileName) -> bool,
+    /// The file that was used last is about to be closed.
+    pub is_closing: bool,
+}
+
+impl Reach<'static> {
+    pub const ALL: Self = Self {
+        has: &|_| true,
+        is_closing: false,
+    };
+}
+
 /// All that one file is to lose.
 pub struct Victim<'a> {
     pub file: FileName,

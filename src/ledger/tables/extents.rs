@@ -52,8 +52,9 @@ pub(crate) struct Extent {
 
 const _: () = assert!(size_of::<Extent>() == EXTENT_BYTES);
 
+/// Sixteen neighbours get neighbouring buckets, which a scan finds in one cache line.
 fn hash(file: u32, number: u32) -> u64 {
-    mix(u64::from(file) << 32 | u64::from(number))
+    mix(u64::from(file) << 32 | u64::from(number >> 4)) ^ u64::from(number & 15)
 }
 
 impl Chained for Extent {
@@ -162,6 +163,10 @@ impl<'a> Extents<'a> {
         self.lists[list as usize].oldest.get()
     }
 
+    pub fn newest(&self, list: List) -> Option<u32> {
+        self.lists[list as usize].newest.get()
+    }
+
     /// The held pages on a list.
     pub fn pages(&self, list: List) -> u64 {
         self.lists[list as usize].pages
@@ -180,7 +185,7 @@ impl<'a> Extents<'a> {
         self.pool.reserve(back)
     }
 
-    /// Enters an idle extent . Call after `reserve`.
+    /// Enters an idle extent. Call after `reserve`.
     pub fn insert(&mut self, file: u32, number: u32) -> Checked<u32> {
         let slot = self.pool.insert(Extent {
             file,

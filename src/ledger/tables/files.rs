@@ -20,6 +20,9 @@ pub(crate) struct File {
     step: Place,
     /// How far the job has read from its start, without a gap, since it last began there.
     read_until: u32,
+    /// Where its latest use ended.
+    last_end: u32,
+    padding: u32,
     next: Link,
     extents: u32,
     /// Pages that the job has read from disk, and that no extent has been given yet.
@@ -127,9 +130,15 @@ impl<'a> Files<'a> {
         Ok(self.pool.get(file)?.read_until)
     }
 
+    pub fn last_end(&self, file: u32) -> Checked<u32> {
+        Ok(self.pool.get(file)?.last_end)
+    }
+
     /// Says whether the pages go on from where the job had got to.
     pub fn note_read(&mut self, file: u32, pages: Range<u32>) -> Checked<bool> {
-        let until = &mut self.pool.get_mut(file)?.read_until;
+        let file = self.pool.get_mut(file)?;
+        file.last_end = pages.end;
+        let until = &mut file.read_until;
         let goes_on = pages.start == 0 || (pages.start..pages.end).contains(until);
         if goes_on {
             *until = pages.end;

@@ -82,8 +82,13 @@ impl<'a, T: Chained> Pool<'a, T> {
     }
 
     #[inline]
+    fn bucket(&self, hash: u64) -> usize {
+        (spread(hash & !15, self.buckets.len()) ^ (hash & 15) as usize).min(self.buckets.len() - 1)
+    }
+
+    #[inline]
     pub fn find(&self, hash: u64, is_it: impl Fn(&T) -> bool) -> Checked<Option<u32>> {
-        let mut link = self.buckets[spread(hash, self.buckets.len())];
+        let mut link = self.buckets[self.bucket(hash)];
         for _ in 0..MAX_CHAIN {
             match link.get() {
                 Some(position) if !is_it(self.get(position)?) => link = self.get(position)?.next(),
@@ -115,7 +120,7 @@ impl<'a, T: Chained> Pool<'a, T> {
             .get()
             .ok_or(Damaged("a ledger's table is full"))?;
         self.header.free = self.get(position)?.next();
-        let bucket = spread(entry.hash(), self.buckets.len());
+        let bucket = self.bucket(entry.hash());
         entry.set_next(std::mem::replace(
             &mut self.buckets[bucket],
             Link::to(position),
@@ -126,7 +131,7 @@ impl<'a, T: Chained> Pool<'a, T> {
 
     pub fn remove(&mut self, position: u32) -> Checked<()> {
         let (entry, link) = (*self.get(position)?, Link::to(position));
-        let bucket = spread(entry.hash(), self.buckets.len());
+        let bucket = self.bucket(entry.hash());
         if self.buckets[bucket] == link {
             self.buckets[bucket] = entry.next();
         } else {

@@ -131,6 +131,12 @@ impl Stream {
         (self.began_at_start || self.run >= MIN_SCAN) && self.gaps.1 == 0
     }
 
+    /// The blocks read in order before the current read.
+    #[inline]
+    pub fn length(&self) -> u32 {
+        self.run
+    }
+
     /// Whether the current read is the first of its stream.
     #[inline]
     pub fn is_new(&self) -> bool {

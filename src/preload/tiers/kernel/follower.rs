@@ -13,11 +13,12 @@ use rustix::fs::{SeekFrom, seek};
 
 use super::meter::Meter;
 use super::prefetching::{REQUEST_PAGES, request};
-use super::session::{Session, Standing};
+use super::session::{Circumstances, Session, Standing};
 use super::touches::Touches;
-use crate::files::descriptor::{Descriptor, Descriptors};
+use crate::files::descriptor::{Advice, Descriptor, Descriptors};
 use crate::files::streams::{Stream, Streams};
 use crate::runtime::process::Host;
+use crate::runtime::symbols::is_single_threaded;
 use crate::tiers::choice::is_segments;
 
 /// A thread that reads less, and nothing from disk, does not find out which job it belongs to.
@@ -31,6 +32,7 @@ const VIGIL: i64 = 250 * MILLISECOND;
 /// A stream's reads are measured together, up to this many pages.
 const MEASURED_PAGES: u32 = 16;
 const UNCHECKED_PAGES: u32 = 64;
+const LONG_SCAN: u32 = 512;
 /// A stream that only hits tells the ledger after this many pages.
 const MAX_WAITING: u32 = 512;
 
@@ -42,12 +44,38 @@ pub struct Parts<'a> {
     pub counts: &'a mut Counters,
 }
 
+/// What was done for the current read before the kernel answered it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(u8)]
+enum Ahead {
+    #[default]
+    Nothing = 0,
+    Followed,
+    Fetched,
+}
+
+/// The kernel reads ahead in large folios, which cost far less time, and suit a long scan. A file that is
+/// open for writing is mostly a database, whose pages must be able to leave one by one.
+#[inline]
+fn is_left_to_kernel(
+    cache: &Cache,
+    orders: Orders,
+    descriptor: &Descriptor,
+    stream: &Stream,
+) -> bool {
+    orders.trusts_read_ahead
+        && stream.is_dense()
+        && stream.length() >= LONG_SCAN
+        && !descriptor.is_writable
+        && descriptor.advice != Advice::Random
+        && cache.geometry().sizing != Sizing::Chosen
+}
+
 /// All zeroes is a new one.
 #[repr(C)]
 pub struct Follower {
     is_tracking: bool,
-    /// The current read was followed before the kernel answered it.
-    has_fetched: bool,
+    ahead: Ahead,
     tracks_until: Tick,
     /// Pages read in all, and from disk since the last visit to the ledger.
     pages: u32,
@@ -140,6 +168,14 @@ impl Follower {
     }
 
     fn visit(&mut self, parts: &mut Parts) {
+        self.visit_for(parts, false);
+    }
+
+    fn visit_for(&mut self, parts: &mut Parts, is_closing: bool) {
+        self.session.circumstances = Circumstances {
+            may_not_reopen: !is_single_threaded(),
+            is_closing,
+        };
         self.settle_meter();
         let Parts {
             host,
@@ -254,10 +290,18 @@ impl Follower {
             self.meter.start(file);
         }
         if self.fetches(parts.cache) {
-            let descriptor = *descriptor;
             self.streams.follow(file.id(), pages_of(&bytes));
-            self.fetch_for(parts, &descriptor, pages_of(&bytes));
-            self.has_fetched = true;
+            self.ahead = Ahead::Followed;
+            if !is_left_to_kernel(
+                parts.cache,
+                self.session.orders(),
+                descriptor,
+                self.streams.current(),
+            ) {
+                let descriptor = *descriptor;
+                self.fetch_for(parts, &descriptor, pages_of(&bytes));
+                self.ahead = Ahead::Fetched;
+            }
         }
     }
 
@@ -376,17 +420,24 @@ impl Follower {
     #[inline]
     pub fn follow(&mut self, descriptor: &Descriptor, bytes: &Range<u64>) -> &mut Stream {
         let (file, pages) = (descriptor.name(), pages_of(bytes));
-        if !(std::mem::take(&mut self.has_fetched) && self.streams.current().next() == pages.end) {
+        let mut ahead = std::mem::take(&mut self.ahead);
+        if ahead == Ahead::Nothing || self.streams.current().next() != pages.end {
             self.streams.follow(file.id(), pages.clone());
-            if self.meter.is_on(file) {
-                let unmeasured = self.meter.count(pages.end - pages.start);
-                if unmeasured >= MEASURED_PAGES
-                    || bytes.end >= descriptor.stamp.size
-                    || self.streams.current().is_new()
-                {
-                    let disk_pages = self.meter.measure();
-                    self.note_brought(file, pages.start, disk_pages);
-                }
+            ahead = Ahead::Followed;
+        }
+        if ahead == Ahead::Followed && self.meter.is_on(file) {
+            let stream = self.streams.current();
+            let together = if stream.length() >= LONG_SCAN {
+                4 * MEASURED_PAGES
+            } else {
+                MEASURED_PAGES
+            };
+            if self.meter.count(pages.end - pages.start) >= together
+                || bytes.end >= descriptor.stamp.size
+                || stream.is_new()
+            {
+                let disk_pages = self.meter.measure();
+                self.note_brought(file, pages.start, disk_pages);
             }
         }
         self.streams.current()
@@ -434,7 +485,7 @@ impl Follower {
             && parts.host.process.is_caller()
         {
             self.touches.close_files(|file| file == descriptor.name());
-            self.visit(parts);
+            self.visit_for(parts, true);
             self.meter.stop();
         }
     }

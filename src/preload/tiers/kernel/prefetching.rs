@@ -6,6 +6,7 @@ use std::os::fd::BorrowedFd;
 use pcc_ledger::{Guesses, Touch, Way};
 use pcc_system::{PAGE, page_cache};
 
+use super::hunches::Hunches;
 use super::meter::Meter;
 use super::reopening::{Reopener, name_of};
 use super::touches::Touches;
@@ -23,7 +24,12 @@ pub fn request(file: BorrowedFd, pages: Range<u32>) {
 }
 
 /// Empties `guesses`, notes what came from disk in `touches`, and returns how many pages that is.
-pub fn prefetch(reopener: &mut Reopener, guesses: &mut Guesses, touches: &mut Touches) -> u32 {
+pub fn prefetch(
+    reopener: &mut Reopener,
+    guesses: &mut Guesses,
+    touches: &mut Touches,
+    hunches: &mut Hunches,
+) -> u32 {
     let (mut brought, mut meter) = (0, Meter::default());
     for guess in guesses.iter() {
         reopener.with_file(guess.file, guess.path, |file, stat| {
@@ -31,6 +37,7 @@ pub fn prefetch(reopener: &mut Reopener, guesses: &mut Guesses, touches: &mut To
                 u64::from(guess.pages).min((stat.st_size as u64).div_ceil(PAGE as u64)) as u32;
             meter.start(name_of(stat));
             request(file, 0..end);
+            hunches.add(guess.file, 0..end);
             meter.count(end);
             let disk_pages = meter.measure();
             if disk_pages > 0 {

@@ -3,7 +3,7 @@
 
 use pcc_cache::counters::{Counters, Job};
 use pcc_cache::{Cache, Sizing};
-use pcc_ledger::{Guesses, Ledger, Memory, Mode, Orders, Shape, Tally, Victims, Way};
+use pcc_ledger::{Guesses, Ledger, Memory, Mode, Orders, Reach, Shape, Tally, Victims, Way};
 use pcc_policy::{Class, Damaged, FileId, ProcessId};
 use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, Tick};
@@ -40,6 +40,14 @@ pub enum Standing {
     Full,
 }
 
+/// What holds for the next visit.
+#[derive(Clone, Copy, Default)]
+pub struct Circumstances {
+    /// Other threads could see a descriptor of ours, so only the program's own are used.
+    pub may_not_reopen: bool,
+    pub is_closing: bool,
+}
+
 /// All zeroes is a thread that has not been to the ledger.
 #[repr(C)]
 pub struct Session {
@@ -50,6 +58,7 @@ pub struct Session {
     looked: Tick,
     /// What the process has read from disk, and the job has not been told of.
     disk_bytes: u64,
+    pub circumstances: Circumstances,
     lost: Lost,
     victims: Victims,
     guesses: Guesses,
@@ -197,10 +206,15 @@ impl Session {
         if locked
             .with_ledger(job, |ledger| {
                 hand_in(ledger)?;
-                if host.settings.prefetch && self.standing == Standing::Full {
-                    ledger.take_guesses(&mut self.guesses);
+                if host.settings.prefetch
+                    && self.standing == Standing::Full
+                    && !self.circumstances.may_not_reopen
+                {
+                    ledger.take_guesses(&mut self.guesses, |file, pages| {
+                        self.hunches.add(file, 0..pages)
+                    });
                 }
-                self.take_orders(ledger)
+                self.take_orders(ledger, descriptors)
             })
             .is_none()
         {
@@ -231,20 +245,29 @@ impl Session {
             if !has_more {
                 break;
             }
-            cache
-                .lock()
-                .and_then(|mut locked| locked.with_ledger(job, |ledger| self.take_orders(ledger)));
+            cache.lock().and_then(|mut locked| {
+                locked.with_ledger(job, |ledger| self.take_orders(ledger, descriptors))
+            });
         }
-        let prefetched = prefetch(&mut reopener, &mut self.guesses, waiting);
+        let prefetched = prefetch(&mut reopener, &mut self.guesses, waiting, &mut self.hunches);
         drop(reopener);
         counts[Job::Prefetched] += u64::from(prefetched) * PAGE as u64;
         self.lost = lost;
         prefetched
     }
 
-    fn take_orders(&mut self, ledger: &mut Ledger) -> Result<(), Damaged> {
+    fn take_orders(
+        &mut self,
+        ledger: &mut Ledger,
+        descriptors: &Descriptors,
+    ) -> Result<(), Damaged> {
         if self.standing == Standing::Full {
-            ledger.take_victims(&mut self.victims)?;
+            let Circumstances {
+                may_not_reopen,
+                is_closing,
+            } = self.circumstances;
+            let has = &|file| !may_not_reopen || descriptors.of_file(file).is_some();
+            ledger.take_victims(&mut self.victims, Reach { has, is_closing })?;
         }
         (self.orders, self.shape) = (ledger.orders(), ledger.shape());
         if self.standing != Standing::Full {
