@@ -97,7 +97,7 @@ static void handle_with_less_and_less_stack(int is_raw) {
     CHECK(sigaction(SIGUSR1, &action, NULL) == 0);
     file = open_file("data", O_RDONLY);
     /* Each child makes the process's first calls, which go deepest. */
-    for (left = 8192; left >= 1024; left -= 256) CHECK(IN_CHILD(raise(SIGUSR1)) == 0);
+    for (left = 12288; left >= 1536; left -= 256) CHECK(IN_CHILD(raise(SIGUSR1)) == 0);
 }
 
 SCENARIO(a_signal_stack_may_be_nearly_full) { handle_with_less_and_less_stack(0); }

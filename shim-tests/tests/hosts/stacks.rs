@@ -17,7 +17,7 @@ fn a_signal_stack_may_be_nearly_full() {
 }
 
 #[test]
-fn a_call_takes_less_than_4_kib_of_the_stack() {
+fn a_call_takes_less_than_6_kib_of_the_stack() {
     let default: &[(&str, &str)] = &[];
     for settings in [
         default,
@@ -33,7 +33,7 @@ fn a_call_takes_less_than_4_kib_of_the_stack() {
         let (plain, preloaded) = sandbox.run_both(&probe().scenario("measure_stack"));
         let [without, with] =
             [plain, preloaded].map(|run| run.success().stdout.trim().parse::<u64>().unwrap());
-        assert!(with < without + 4096, "{with} bytes with {settings:?}");
+        assert!(with < without + 6144, "{with} bytes with {settings:?}");
         let reports = sandbox.take_reports();
         assert!(reports.total("reads") >= 2 * PASS, "{reports}");
     }

@@ -32,8 +32,8 @@ fn own_pointer<S>() -> *mut *const Thread<S> {
     address
 }
 
-/// A call may take this much of the program's stack.
-const STACK_NEEDED: usize = 4096;
+/// No call takes more of the program's stack.
+const STACK_NEEDED: usize = 8192;
 
 /// The start and the length of the last bytes of this thread's signal stack.
 #[inline(always)]

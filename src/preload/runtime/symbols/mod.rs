@@ -146,16 +146,28 @@ pub fn glibc_minor() -> Option<u32> {
     version.to_str().ok()?.split('.').nth(1)?.parse().ok()
 }
 
-/// `None` before glibc 2.32, which does not say.
+/// `None` under another libc.
 #[inline]
 pub fn has_had_threads() -> Option<bool> {
     let flag = weak!("__libc_single_threaded") as *const AtomicU8;
     // SAFETY: the address is null or that of glibc's flag.
-    unsafe { flag.as_ref() }.map(|flag| flag.load(Relaxed) == 0)
+    let flag = unsafe { flag.as_ref() };
+    flag.map(|flag| flag.load(Relaxed) == 0)
+        .or_else(|| is_glibc().then(has_multiple_threads))
 }
 
 pub fn is_single_threaded() -> bool {
     has_had_threads() == Some(false)
+}
+
+/// Before glibc 2.32 there is only `multiple_threads` in each thread's control block.
+fn has_multiple_threads() -> bool {
+    let flag: u32;
+    // SAFETY: the block is at `fs`, and the field has had this place in all those versions.
+    unsafe {
+        std::arch::asm!("mov {:e}, fs:0x18", out(reg) flag, options(nostack, readonly, preserves_flags))
+    };
+    flag != 0
 }
 
 unsafe extern "C" {
