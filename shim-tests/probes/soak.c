@@ -2,7 +2,10 @@
  *
  * Each word is a checksum of its place and of its block's version. A block has one writer, who posts
  * on a shared board the version that it starts and the one that it has finished. A read may return
- * nothing older than what was finished before it, and nothing newer than what was started after. */
+ * nothing older than what was finished before it, and nothing newer than what was started after.
+ *
+ * If there are files "large" and "mapped" that never change, the workers also loop over those, so that
+ * under a memory limit the page cache is steered all the while. */
 #include "peers.h"
 
 enum { WORKERS = 8, FILES = 6, BLOCKS = 512, STRIPE = 16, WORDS = BLOCK / 8, LONGEST = 32 };
@@ -10,7 +13,7 @@ enum { HANG_US = 20000000 };
 
 static struct board {
     _Atomic uint32_t started[FILES][BLOCKS], finished[FILES][BLOCKS];
-    _Atomic long steps[WORKERS], is_over;
+    _Atomic long steps[WORKERS], is_over, cursors[2];
 } *board;
 
 static int fds[FILES];
@@ -67,7 +70,62 @@ static void write_blocks(int file, int first, int count) {
         board->finished[file][block] = board->started[file][block];
 }
 
+/* A private mapping of "mapped", in which each worker has changed the first word of some blocks. */
+static uint64_t *mapped;
+static const uint64_t (*views[FILES])[WORDS];
+static long large_blocks, mapped_blocks;
+static int large = -1;
+enum { CHANGED_EVERY = 1024 };
+
+static void open_loops(void) {
+    if ((large = open("large", O_RDONLY)) < 0) return;
+    scan_data();
+    scan_data();
+    int fd = open_file("mapped", O_RDONLY);
+    large_blocks = lseek(large, 0, SEEK_END) / BLOCK;
+    mapped_blocks = lseek(fd, 0, SEEK_END) / BLOCK;
+    mapped = mmap(NULL, mapped_blocks * BLOCK, PROT_READ, MAP_PRIVATE, fd, 0);
+    CHECK(mapped != MAP_FAILED && close(fd) == 0);
+    for (long block = CHANGED_EVERY / 2; block < mapped_blocks; block += CHANGED_EVERY) {
+        CHECK(mprotect(mapped + block * WORDS, BLOCK, PROT_READ | PROT_WRITE) == 0);
+        mapped[block * WORDS] ^= 1;
+        CHECK(mprotect(mapped + block * WORDS, BLOCK, PROT_READ) == 0);
+    }
+    for (int file = 0; file < 2; file++) {
+        views[file] = mmap(NULL, BLOCKS * BLOCK, PROT_READ, MAP_SHARED, fds[file], 0);
+        CHECK(views[file] != MAP_FAILED);
+    }
+}
+
+static void verify_pattern(const uint64_t *seen, uint64_t seed, long first, int is_changed) {
+    for (long word = 0; word < LONGEST * WORDS; word++) {
+        uint64_t place = first * WORDS + word;
+        uint64_t change = is_changed && place % (CHANGED_EVERY * WORDS) == CHANGED_EVERY / 2 * WORDS;
+        CHECK((seen[word] ^ change) == (place + 1 + (seed << 40)) * 0x9e3779b97f4a7c15);
+    }
+}
+
+/* The last worker walks the mapping, and the others share one loop of reads. */
+static void advance_loop(int self) {
+    int is_walker = self == WORKERS - 1;
+    long first = atomic_fetch_add(&board->cursors[is_walker], LONGEST);
+    if (is_walker) {
+        first %= mapped_blocks;
+        verify_pattern(mapped + first * WORDS, OTHER, first, 1);
+    } else {
+        first %= large_blocks;
+        CHECK(pread(large, words, sizeof words, first * BLOCK) == sizeof words);
+        verify_pattern((const uint64_t *)words, DATA, first, 0);
+    }
+    int file = below(2), block = below(BLOCKS);
+    uint32_t oldest = board->finished[file][block];
+    memcpy(words[0], views[file][block], BLOCK);
+    verify(words[0], file, block, oldest);
+    if (below(256) == 0) scan_data();
+}
+
 static void take_step(int self) {
+    if (large >= 0 && (self == WORKERS - 1 || below(2))) advance_loop(self);
     int file = below(FILES), kind = below(40);
     if (kind == 0) {
         for (int block = 0; block < BLOCKS; block += LONGEST) read_blocks(file, block, LONGEST);
@@ -86,6 +144,7 @@ SCENARIO(worker) {
     int self = atoi(arguments[0]);
     random_state = mix(atol(arguments[1]));
     open_all();
+    open_loops();
     if (self == 0) start_thread(sleep_for_ever, NULL);
     for (; !board->is_over; board->steps[self]++) take_step(self);
 }

@@ -67,7 +67,7 @@ named! {
         Deleted "deleted" "the file has no name any more",
         Changing "changing" "the file changed within the last second, or is being written",
         Dirty "dirty" "the kernel holds pages of the range that may not be on disk yet",
-        Resident "resident" "the page cache is the tier for the range: it has it, or was asked to fetch it",
+        Resident "resident" "the page cache has the range, or is to keep it",
         Yielded "yielded" "the segment has left all its memory to the job",
         Arguments "arguments" "the call has flags, or arguments that the kernel must judge",
         Nested "nested" "the call came from a signal handler during another read",

@@ -114,7 +114,12 @@ impl Stream {
     #[inline]
     pub fn attribute(&mut self, signature: Signature) -> Signature {
         self.strays += 1;
-        if signature == self.signature || self.run < MIN_SCAN || self.strays > MAX_STRAYS {
+        let is_first = self.signature == Signature::default();
+        if is_first
+            || signature == self.signature
+            || self.run < MIN_SCAN
+            || self.strays > MAX_STRAYS
+        {
             (self.signature, self.strays) = (signature, 0);
         }
         self.signature

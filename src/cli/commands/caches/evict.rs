@@ -40,7 +40,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     let mut walk = Walk::of(&args.paths);
     if let Some(cache) = &cache {
-        output::print(from_segment(cache, &walk)?)?;
+        let place = if args.kernel { " from the segment" } else { "" };
+        output::print(format_args!("{}{place}\n", from_segment(cache, &walk)?))?;
     }
     if args.kernel {
         output::print(from_page_cache(&mut walk))?;
@@ -69,7 +70,7 @@ fn from_segment(cache: &Cache, walk: &Walk) -> Result<String> {
         }
     }
     let (bytes, files) = (units::bytes(bytes), count_files(files));
-    Ok(format!("evicted {bytes} of {files}\n"))
+    Ok(format!("evicted {bytes} of {files}"))
 }
 
 /// The file's resident bytes before and after, if the kernel tells.

@@ -114,6 +114,7 @@ pub fn traffic_cells(counters: &Counters) -> [String; 5] {
 
 /// Over bytes in each partition.
 pub const CLASS_HEADINGS: [&str; 3] = [">sequential", ">looping", ">other"];
+pub const CLASS_CAPTION: &str = "traffic, and bytes held in the segment's partitions:";
 /// Over `class_cells`.
 pub const SHARE_HEADINGS: [&str; 3] = [">sequential%", ">looping%", ">other%"];
 

@@ -19,7 +19,8 @@ pub fn render(stats: &Stats) -> String {
     if !snapshot.programs.is_empty() {
         let rows = snapshot.programs.iter();
         let rows = rows.map(|row| (&row.name, count(row.runs), &row.counters, row.share));
-        parts.push(users(stats, ["program", ">runs"], rows));
+        let table = users(stats, ["program", ">runs"], rows);
+        parts.push(format!("{}\n{table}", counters::CLASS_CAPTION));
     }
     if !snapshot.processes.is_empty() {
         let rows = snapshot.processes.iter();

@@ -79,7 +79,7 @@ impl View<'_> {
         }));
         lines.push(String::new());
         lines.extend(Class::ALL.map(|class| self.partition(class, &recent)));
-        lines.push(String::new());
+        lines.extend([String::new(), counters::CLASS_CAPTION.into()]);
         lines.extend(self.table());
         lines
     }
