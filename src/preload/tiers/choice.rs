@@ -14,7 +14,7 @@ use pcc_cache::{Cache, FileHandle, Sizing};
 use pcc_ledger::{Mode, Orders};
 use pcc_system::PAGE;
 use pcc_system::clock::Tick;
-use pcc_system::hash::mix;
+use pcc_system::hash::{mix, spread};
 
 use super::call::Role;
 use super::memory;
@@ -69,9 +69,11 @@ fn is_dealt(cache: &Cache, orders: Orders, descriptor: &Descriptor, byte: u64) -
     let geometry = cache.geometry();
     let part = byte >> 20;
     let (segment, page_cache) = (geometry.size / PAGE as u64, orders.capacity);
+    // The capacity moves at every look, which a remainder would turn into a wholly new deal.
+    let hash = mix(descriptor.name().id().0 ^ part);
     orders.mode == Mode::Steering
         && orders.is_full
-        && mix(descriptor.name().id().0 ^ part) % (segment + page_cache).max(1) < segment
+        && (spread(hash, (segment + page_cache) as usize) as u64) < segment
 }
 
 /// Whether a read of this byte will go to a segment of a chosen size, and need not be fetched.
