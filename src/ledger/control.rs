@@ -91,6 +91,7 @@ pub(crate) struct Control {
     seen_rereads: u64,
     /// Pages that the job used again, after at least half of the capacity.
     reuses: u64,
+    reuses_in_runs: u64,
     /// Cached pages that were not the job's when steering began.
     contested: u64,
     thrashed_at: u64,
@@ -243,17 +244,28 @@ impl Control {
     }
 
     /// The job has used some pages again after `distance` others, and is known to have `reread` some.
-    pub fn note_reuse(&mut self, pages: u64, distance: u64, reread: u64, held: u64) {
+    pub fn note_reuse(
+        &mut self,
+        pages: u64,
+        distance: u64,
+        reread: u64,
+        is_in_run: bool,
+        held: u64,
+    ) {
         if distance >= self.capacity - self.kernel_capacity(0).contested {
             self.thrashed_at = self.clock;
         }
         if distance >= self.capacity / 2 {
             self.reuses += pages;
+            self.reuses_in_runs += if is_in_run { pages } else { 0 };
         }
         // Not every kernel counts refaults.
         self.seen_rereads += reread;
         let rereads = self.rereads.max(self.seen_rereads).min(self.reuses);
-        if self.mode() == Mode::Watching && self.is_tight() && rereads >= self.step() * 2 {
+        // Scattered reads promise little gain, and the kernel may yet make room for them.
+        let is_thrashing =
+            rereads.min(self.reuses_in_runs) >= self.step() * 2 || rereads >= self.capacity / 3;
+        if self.mode() == Mode::Watching && self.is_tight() && is_thrashing {
             self.begin_steering(held);
         }
     }
@@ -294,7 +306,12 @@ impl Control {
     #[cold]
     fn end_turn(&mut self, held: u64) {
         self.turn_began = self.clock;
-        for count in [&mut self.reuses, &mut self.rereads, &mut self.seen_rereads] {
+        for count in [
+            &mut self.reuses,
+            &mut self.reuses_in_runs,
+            &mut self.rereads,
+            &mut self.seen_rereads,
+        ] {
             *count /= 2;
         }
         self.extra_margin -= self.extra_margin / 4;

@@ -23,6 +23,8 @@ use crate::words::{FileName, Tally, Touch, Way};
 
 /// Uses of one extent this close together are one reference.
 const CORRELATED: u32 = 4;
+/// A use of fewer pages is scattered, unless it is at the start of a file.
+const RUN: u32 = 8;
 /// The largest folio, in pages.
 const FOLIO: u32 = 512;
 /// How many extents may be forgotten to free one file's entry.
@@ -263,14 +265,7 @@ impl<'a> Ledger<'a> {
             let missed = masks.fresh & mask;
             masks.fresh &= !mask;
             self.extents.set_masks(slot, masks)?;
-            self.compare(
-                touch.file,
-                number,
-                mask & masks.held,
-                missed,
-                capacity,
-                tally,
-            );
+            self.compare(touch, number, mask & masks.held, missed, capacity, tally);
 
             if missed != 0 {
                 self.newcomers = (
@@ -346,14 +341,14 @@ impl<'a> Ledger<'a> {
     #[inline]
     fn compare(
         &mut self,
-        file: FileName,
+        touch: &Touch,
         number: u32,
         mask: u16,
         missed: u16,
         capacity: Capacity,
         tally: &mut Tally,
     ) {
-        let Some(key) = self.shape.sampled(file, number).filter(|_| mask != 0) else {
+        let Some(key) = self.shape.sampled(touch.file, number).filter(|_| mask != 0) else {
             return;
         };
         let verdict = self.estimate.observe(self.shape, key, mask, capacity);
@@ -362,6 +357,7 @@ impl<'a> Ledger<'a> {
                 self.scaled(verdict.reused),
                 verdict.distance,
                 self.scaled(verdict.missed_again & missed),
+                touch.first == 0 || touch.end - touch.first >= RUN,
                 self.held(),
             );
         }

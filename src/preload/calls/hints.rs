@@ -9,10 +9,14 @@ use pcc_trace::native::Way;
 use super::state::{Thread, with_state};
 use super::write::Teller;
 use crate::files::descriptor::Advice;
+use crate::files::numbers::take_unused;
 use crate::tiers::kernel::reopening::wait_for_reopeners;
 
 /// Knowing where the offset is saves the next read a system call.
 pub fn sought(number: c_int, position: i64) -> i64 {
+    if position > 0 {
+        take_unused(number);
+    }
     if position >= 0 && Thread::existing().is_some() {
         with_state(|_, state| {
             if let Some(descriptor) = state.descriptors.hinted(number) {

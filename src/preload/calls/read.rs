@@ -1,6 +1,8 @@
 //! The life of a read: look the descriptor up, choose the tier, serve, observe.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pcc_cache::counters::Bypass;
 use pcc_system::clock::Tick;
@@ -8,7 +10,8 @@ use pcc_trace::native::Way;
 use rustix::fs::{SeekFrom, seek};
 
 use super::state::{State, Thread, with_state};
-use crate::files::descriptor::{Descriptor, Kind, MAX_OFFSET};
+use crate::files::descriptor::{Admission, Descriptor, Kind, MAX_OFFSET};
+use crate::files::numbers::ticket;
 use crate::observe::signature::Caller;
 use crate::runtime::buffers::Buffers;
 use crate::runtime::process::attachment::Attachment;
@@ -82,6 +85,11 @@ fn answer(
         length,
         caller: Caller::here(),
     };
+    if buffers.is_ok() && quiet_hint(thread, number).load(Relaxed) == ticket(number) {
+        let result = real();
+        end_quiet(thread, &call, result.max(0) as u64);
+        return result;
+    }
     // The kernel answers with the state let go: the thread may be cancelled there.
     match begin(thread, &call, buffers) {
         Answer::Ignore => real(),
@@ -93,6 +101,12 @@ fn answer(
         Answer::Done(Ok(bytes), _) => (bytes.end - bytes.start) as isize,
         Answer::Done(Err(error), _) => set_errno(error.raw_os_error()),
     }
+}
+
+/// Holds the descriptor's ticket while its reads are *quiet*: the kernel's, with nothing to do first.
+#[inline(always)]
+fn quiet_hint(thread: &Thread, number: i32) -> &AtomicU64 {
+    &thread.hints[number as usize % thread.hints.len()]
 }
 
 #[inline(never)]
@@ -119,16 +133,28 @@ fn begin(thread: &'static Thread, call: &Call, buffers: Result<Buffers, Bypass>)
             *reason,
             reason.is_some(),
         ),
-        Answer::Pass(_) => prepare_kernel(host, state, call),
+        Answer::Pass(reason) => {
+            prepare_kernel(host, state, call);
+            if *reason == Some(Bypass::Resident) && is_quiet(host, state, call) {
+                quiet_hint(thread, call.number).store(ticket(call.number), Relaxed);
+            }
+        }
         Answer::Ignore => {}
     }
     answer
 }
 
+#[inline]
+fn is_quiet(host: &Host, state: &mut State, call: &Call) -> bool {
+    state.descriptors.record(call.number).admission == Admission::Refused
+        && !state.follower.is_tracking()
+        && host.settings.trace.is_none()
+}
+
 /// Anything but a readable regular file goes to libc. Says whether the stamp was taken just now.
 #[inline]
 fn look_up(host: &Host, state: &mut State, call: &Call, now: Tick) -> Option<bool> {
-    let (descriptor, is_fresh) = state.descriptors.look_up(call.number, host, now)?;
+    let (descriptor, is_fresh) = state.descriptors.glance_at(call.number, host, now)?;
     (descriptor.kind != Kind::Other && descriptor.is_readable).then_some(is_fresh)
 }
 
@@ -168,6 +194,10 @@ fn choose<'a>(
             state.follower.orders()
         }) {
         Tier::Segment(role) => {
+            let exact = state.descriptors.look_up(call.number, host, now);
+            exact
+                .filter(|(descriptor, _)| descriptor.kind == Kind::File && descriptor.is_readable)
+                .ok_or(Bypass::Arguments)?;
             let obstacle = state.descriptors.place(call.number, host, now).obstacle();
             let chosen = Chosen {
                 attachment,
@@ -212,7 +242,7 @@ fn prepare_kernel(host: &Host, state: &mut State, call: &Call) {
 }
 
 /// The same whoever served the bytes: the counters, the job's ledger, the trace.
-#[inline]
+#[inline(always)]
 fn observe(
     host: &Host,
     state: &mut State,
@@ -281,27 +311,61 @@ fn record(
 
 #[inline(never)]
 fn end_passed(call: &Call, reason: Option<Bypass>, length: u64) {
-    with_state(|host, state| {
-        let descriptor = state.descriptors.record(call.number);
-        if let Start::Current = call.start {
-            descriptor.position = match host.settings.trace {
-                Some(_) => exact_position(descriptor),
-                None => descriptor.position.saturating_add(length),
-            };
-        }
-        let start = call
-            .start
-            .offset()
-            .unwrap_or(descriptor.position.saturating_sub(length));
-        observe(
+    with_state(|host, state| observe_passed(host, state, call, reason, length));
+}
+
+/// At each tick the hint is withdrawn, so that the next read is looked at in full.
+#[inline(never)]
+fn end_quiet(thread: &'static Thread, call: &Call, length: u64) {
+    let mut mark = Mark::default();
+    let Some(entered) = thread.enter(&mut mark) else {
+        Process::get().inspect(|process| process.count_bypass(Bypass::Nested));
+        return;
+    };
+    let (host, state, now) = (&entered.host, &mut *entered.state, Tick::now());
+    let found = look_up(host, state, call, now);
+    if found != Some(false) || state.follower.is_tracking() {
+        quiet_hint(thread, call.number).store(0, Relaxed);
+        state.attachment(host, now);
+    }
+    if found.is_some() {
+        observe_passed(
             host,
             state,
             call,
-            start..start.saturating_add(length),
-            reason,
-            true,
+            (length > 0).then_some(Bypass::Resident),
+            length,
         );
-    });
+    }
+}
+
+#[inline(always)]
+fn observe_passed(
+    host: &Host,
+    state: &mut State,
+    call: &Call,
+    reason: Option<Bypass>,
+    length: u64,
+) {
+    let descriptor = state.descriptors.record(call.number);
+    if let Start::Current = call.start {
+        descriptor.position = match host.settings.trace {
+            Some(_) => exact_position(descriptor),
+            None => descriptor.position.saturating_add(length),
+        };
+    }
+    let start = call
+        .start
+        .offset()
+        .unwrap_or(descriptor.position.saturating_sub(length));
+    observe(
+        host,
+        state,
+        call,
+        start..start.saturating_add(length),
+        reason,
+        true,
+    );
 }
 
 /// A trace needs more than a guess.

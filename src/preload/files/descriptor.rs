@@ -24,15 +24,13 @@ use rustix::fs::{self, FileType, OFlags, Stat};
 
 use super::filesystem::{Filesystem, Traits};
 use super::instance::Volumes;
+use super::numbers::{generation_of, take_unused};
 use crate::runtime::process::Host;
 
-/// Numbers share a generation modulo this, so any limit on descriptors is fine.
-const GENERATIONS: usize = 1024;
 const RECORDS: usize = 256;
 /// Block numbers have 32 bits: just under 16 TiB of the smallest blocks.
 pub const MAX_OFFSET: u64 = (u32::MAX as u64 - 1) << 12;
 
-static GENERATION: [AtomicU32; GENERATIONS] = [const { AtomicU32::new(0) }; GENERATIONS];
 static DOUBTS: AtomicU32 = AtomicU32::new(0);
 static OPENINGS: AtomicU32 = AtomicU32::new(0);
 
@@ -46,23 +44,6 @@ pub fn note_that_closes_are_seen() {
 #[inline]
 pub fn are_closes_seen() -> bool {
     ARE_CLOSES_SEEN.load(Acquire)
-}
-
-/// The number may name another file now, or the same one with other flags.
-#[inline]
-pub fn renumbered(number: i32) {
-    GENERATION[number as usize % GENERATIONS].fetch_add(1, SeqCst);
-}
-
-#[inline]
-fn generation_of(number: i32) -> u32 {
-    GENERATION[number as usize % GENERATIONS].load(Acquire)
-}
-
-pub fn renumbered_from(first: u32, last: u32) {
-    (first..=last)
-        .take(GENERATIONS)
-        .for_each(|number| renumbered(number as i32));
 }
 
 /// Makes `open` coherence look at every file again: a lock on one file often guards another.
@@ -133,6 +114,8 @@ pub struct Descriptor {
     pub is_writable: bool,
     pub is_appending: bool,
     pub is_direct: bool,
+    /// Its flags are what a hook saw at `open`, which is enough only for reads by the kernel.
+    is_assumed: bool,
     is_excluded: bool,
     is_deleted: bool,
     /// The segment cannot be sure of this file. Its changes are still told: another process may be.
@@ -312,11 +295,22 @@ impl Descriptor {
 
     /// Asks the kernel what the number names. Returns false if that cannot be recorded.
     #[cold]
-    fn examine(&mut self, number: i32, host: &Host, now: Tick, volumes: &mut Volumes) -> bool {
+    fn examine(
+        &mut self,
+        number: i32,
+        host: &Host,
+        now: Tick,
+        volumes: &mut Volumes,
+        may_assume: bool,
+    ) -> bool {
         let generation = generation_of(number);
         let doubts = DOUBTS.load(Acquire);
         let file = borrow(number);
-        let Some(stat) = fs::fstat(file).ok().filter(|_| host.process.is_caller()) else {
+        let is_assumed = take_unused(number) && may_assume;
+        let Some(stat) = fs::fstat(file)
+            .ok()
+            .filter(|_| is_assumed || host.process.is_caller())
+        else {
             return false;
         };
         let key = Stamp::from(&stat).key;
@@ -350,7 +344,10 @@ impl Descriptor {
         self.take_stat(&stat);
         (self.is_placed, self.is_declined) = (false, false);
         if self.kind != Kind::Other {
-            let flags = fs::fcntl_getfl(file).unwrap_or(OFlags::PATH);
+            let flags = match is_assumed {
+                true => OFlags::RDONLY,
+                false => fs::fcntl_getfl(file).unwrap_or(OFlags::PATH),
+            };
             let access = if flags.contains(OFlags::PATH) {
                 OFlags::ACCMODE
             } else {
@@ -363,7 +360,7 @@ impl Descriptor {
         }
         // Without the stamp's word for it, `open` coherence must compare it with the cache's again.
         (self.examined, self.doubts, self.is_trusted, self.declines) = (now, doubts, false, 0);
-        self.is_position_sure = false;
+        (self.is_assumed, self.is_position_sure) = (is_assumed, is_assumed);
         true
     }
 
@@ -376,7 +373,7 @@ impl Descriptor {
     pub fn once(number: i32, host: &Host, now: Tick) -> Option<Self> {
         let mut descriptor = Self::default();
         descriptor
-            .examine(number, host, now, &mut Volumes::default())
+            .examine(number, host, now, &mut Volumes::default(), false)
             .then_some(descriptor)
     }
 }
@@ -412,17 +409,40 @@ impl Descriptors {
         host: &Host,
         now: Tick,
     ) -> Option<(&mut Descriptor, bool)> {
+        self.find(number, host, now, false)
+    }
+
+    /// The same with fewer system calls, and flags that may be wrong.
+    #[inline]
+    pub fn glance_at(
+        &mut self,
+        number: i32,
+        host: &Host,
+        now: Tick,
+    ) -> Option<(&mut Descriptor, bool)> {
+        self.find(number, host, now, true)
+    }
+
+    #[inline]
+    fn find(
+        &mut self,
+        number: i32,
+        host: &Host,
+        now: Tick,
+        may_assume: bool,
+    ) -> Option<(&mut Descriptor, bool)> {
         let place = number as usize % RECORDS;
         let record = &mut self.records[place];
         let generation = generation_of(number);
         if (record.number, record.generation, record.examined) == (number, generation, now)
             && record.kind != Kind::Unknown
+            && (may_assume || !record.is_assumed)
         {
             return Some((record, false));
         }
         self.used = self.used.max(place + 1);
         record
-            .examine(number, host, now, &mut self.volumes)
+            .examine(number, host, now, &mut self.volumes, may_assume)
             .then_some((record, true))
     }
 

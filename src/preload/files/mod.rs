@@ -4,6 +4,7 @@
 pub mod descriptor;
 pub mod filesystem;
 pub mod instance;
+pub mod numbers;
 mod overlay;
 pub mod streams;
 mod sysfs;

@@ -3,7 +3,8 @@
 use std::ffi::{c_char, c_int, c_uint};
 
 use crate::calls::{exit, hints, write};
-use crate::files::descriptor::{doubt_all, renumbered, renumbered_from};
+use crate::files::descriptor::doubt_all;
+use crate::files::numbers::{opened_for_reading, renumbered, renumbered_from};
 use crate::runtime::{config, stderr};
 
 /// Outside writes are seen at the next open or lock call.
@@ -25,6 +26,8 @@ pub(super) fn opened(number: c_int, flags: c_int) -> c_int {
         look_again();
         if flags & libc::O_TRUNC != 0 {
             write::changed(number);
+        } else if flags & (libc::O_ACCMODE | libc::O_DIRECT | libc::O_PATH) == libc::O_RDONLY {
+            opened_for_reading(number);
         }
     }
     number

@@ -4,7 +4,7 @@ use std::cell::UnsafeCell;
 use std::ffi::c_void;
 use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
 use pcc_system::calls::syscall;
 
@@ -77,6 +77,8 @@ pub unsafe trait ThreadState: Sized + 'static {
 #[repr(C)]
 pub struct Thread<S> {
     pub stack: OwnStack,
+    /// For hints that are read without taking the state.
+    pub hints: [AtomicU64; 8],
     /// While the state is in use, the address of a `Mark` on its user's stack.
     user: AtomicUsize,
     is_taken: AtomicBool,

@@ -99,7 +99,10 @@ impl Chooser {
         orders: impl FnOnce() -> Option<Orders>,
     ) -> Tier {
         match cache.geometry().sizing {
-            Sizing::NoBlocks => Tier::Kernel,
+            Sizing::NoBlocks => {
+                descriptor.admission = Admission::Refused;
+                Tier::Kernel
+            }
             _ if !host.settings.spill => Tier::Segment(Role::Alone),
             Sizing::Chosen if cache.room() > 0 => Tier::Segment(Role::Alone),
             Sizing::Chosen => match orders().filter(|orders| orders.capacity >= MIN_SECOND_TIER) {

@@ -115,6 +115,11 @@ impl Follower {
     }
 
     #[inline]
+    pub fn is_tracking(&self) -> bool {
+        self.is_tracking
+    }
+
+    #[inline]
     pub fn stream(&mut self) -> &mut Stream {
         self.streams.current()
     }
