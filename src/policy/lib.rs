@@ -11,6 +11,7 @@ mod dear;
 mod directory;
 mod gain;
 mod guard;
+mod hindsight;
 mod hybrid;
 mod list;
 mod lru;

@@ -68,6 +68,12 @@ impl Site {
         self.early_share > MIXED_SHARE
     }
 
+    /// Whether most of its blocks come back, and none has come early.
+    pub fn is_pure_loop(&self) -> bool {
+        // The average is never zero, and never falls back this far.
+        self.loop_count > self.seq_count && self.early_share <= 1
+    }
+
     /// Whether enough of its blocks have come back, and evenly enough, to trust [`Self::overdue`].
     pub fn has_steady_loop(&self) -> bool {
         self.loop_count > self.seq_count / 4 && !self.is_mixed()

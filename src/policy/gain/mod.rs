@@ -5,19 +5,23 @@
 //!    each group's chance of reuse at each age, and from it the gain ([`survival`]).
 //! 3. An eviction takes the lowest gain among the blocks just used, a few others from all over
 //!    the cache, and the runners-up of earlier evictions ([`shortlist`]).
+//! 4. While the policy misses more often than LRU would, the youngest blocks go last ([`LruShadow`]).
 //!
 //! MRU for loops, LRU for recency and drop-behind for scans all follow from the gains.
 
 mod model;
+mod record;
 mod shortlist;
 mod survival;
 
 use bytemuck::{Pod, Zeroable};
 
 use self::model::{Habit, Model};
+use self::record::{Record, Usage};
 use self::shortlist::{Candidate, Shortlist};
-use self::survival::BUCKETS;
+use self::survival::{BUCKETS, DOUBLING, GainRank, TURNOVER};
 use crate::algorithm::Algorithm;
+use crate::hindsight::{History, HistoryKey, LruShadow, Outcome};
 use crate::math::{BlockKey, Tick, scale};
 use crate::memory::{At, Carver, Checked, Damaged, ensure};
 use crate::samples::{Sample, Samples};
@@ -35,26 +39,15 @@ const NEIGHBOURS: u32 = 4;
 /// The most recent blocks, sets of neighbours and shortlisted blocks that one eviction prices.
 const MOST_LOOKS: u32 = 16;
 const FEWEST_LOOKS: u32 = 3;
-/// The hits that a block's mean interval spans.
-const USES_AVERAGED: u8 = 16;
+/// A block's gain doubles with each of its first reuses. The model knows little of old ages, and
+/// one job's last phase misleads it about the next; that a block has come back holds in all.
+const REUSES_REWARDED: u8 = 2;
+/// What LRU is owed for each miss that it would not have had.
+const BLOCKS_PER_MISS: i64 = 3;
 /// References for which a signature is new.
 const NEW_SIGNATURE: u64 = 64;
 /// The most samples that one reference ages.
 const MOST_AGED: u64 = 128;
-
-#[repr(C)]
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
-pub(crate) struct Record {
-    last_used: Tick,
-    /// The mean time between its hits.
-    interval: u32,
-    row: u16,
-    site: u16,
-    habit: u8,
-    /// References since it was cached, up to [`USES_AVERAGED`]; zero if untracked.
-    uses: u8,
-    is_sampled: u16,
-}
 
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -84,6 +77,8 @@ struct Header {
     now: Tick,
     references: Tick,
     tracked: u32,
+    /// The slots that were free when the host last wanted room.
+    unused: u32,
     /// The top of `recent`, and how many below it no eviction has looked at.
     recent_top: u32,
     recent_unseen: u32,
@@ -101,6 +96,7 @@ struct Shape {
     sites: usize,
     group_sets: usize,
     samples: usize,
+    history_sets: usize,
     /// Of `recent` and of the shortlist: a power of two, and more than one read-ahead evicts.
     candidates: usize,
 }
@@ -108,12 +104,18 @@ struct Shape {
 impl Shape {
     #[inline]
     fn of(sizing: &Sizing) -> Shape {
+        let fixed = size_of::<Header>() + Model::bytes(0) + LruShadow::BYTES;
+        let sizing = Sizing {
+            spare_bytes: sizing.spare_bytes.saturating_sub(fixed),
+            ..*sizing
+        };
         Shape {
-            sites: Sites::capacity(sizing.entries(9, Sites::ENTRY_BYTES)),
-            group_sets: sizing.entries(25, Model::SET_BYTES).clamp(1, 256),
+            sites: Sites::capacity(sizing.entries(11, Sites::ENTRY_BYTES)),
+            group_sets: sizing.entries(36, Model::SET_BYTES).clamp(1, 256),
             samples: Samples::<Followed>::capacity(
-                sizing.entries(35, size_of::<Followed>()).min(32_768),
+                sizing.entries(26, size_of::<Followed>()).min(32_768),
             ),
+            history_sets: History::sets(sizing.slots, sizing.entries(21, History::SET_BYTES)),
             candidates: 1 << (sizing.slots / 16).clamp(32, 1024).ilog2(),
         }
     }
@@ -135,6 +137,10 @@ pub(crate) struct Gain<'a> {
     /// A ring of the slots used last.
     recent: &'a mut [u32],
     shortlist: Shortlist<'a>,
+    history: History<'a>,
+    lru: LruShadow<'a>,
+    /// The shadow's and the history's epochs are two to this power long.
+    epoch_bits: u32,
 }
 
 impl<'a> Algorithm<'a> for Gain<'a> {
@@ -149,6 +155,8 @@ impl<'a> Algorithm<'a> for Gain<'a> {
             + shape.samples * size_of::<Followed>()
             + shape.candidates * size_of::<u32>()
             + Shortlist::bytes(shape.candidates)
+            + shape.history_sets * History::SET_BYTES
+            + LruShadow::BYTES
     }
 
     #[inline]
@@ -160,48 +168,50 @@ impl<'a> Algorithm<'a> for Gain<'a> {
             slots: sizing.slots,
             guarded: true,
         };
+        let turnover = sizing.slots.saturating_mul(MISS_TICKS);
+        let epoch_bits = (turnover / TURNOVER)
+            .clamp(MISS_TICKS, History::LONGEST_EPOCH)
+            .ilog2();
         Ok(Gain {
             sites: Sites::open(&mut tables, shape.sites, rules)?,
             header: tables.one()?,
-            model: Model::open(
-                &mut tables,
-                shape.group_sets,
-                sizing.slots.saturating_mul(MISS_TICKS),
-            )?,
+            model: Model::open(&mut tables, shape.group_sets, turnover)?,
             samples: Samples::open(&mut tables, shape.samples)?,
             recent: tables.many(shape.candidates)?,
             shortlist: Shortlist::open(&mut tables, shape.candidates)?,
+            history: History::open(&mut tables, shape.history_sets, epoch_bits)?,
+            lru: LruShadow::open(&mut tables, epoch_bits, BLOCKS_PER_MISS)?,
+            epoch_bits,
             records,
         })
     }
 
     fn reference(&mut self, slot: Slot, reference: &Reference) -> Checked<Class> {
         let found = *self.records.at(slot.0)?;
-        let is_hit = found.uses != 0;
-        let now = Tick(
-            self.header
-                .now
-                .0
-                .wrapping_add(if is_hit { 1 } else { MISS_TICKS }),
-        );
-        self.header.now = now;
-        self.header.references.advance();
-        if !is_hit || found.is_sampled != 0 {
+        let is_hit = found.is_tracked();
+        let now = self.advance(if is_hit { 1 } else { MISS_TICKS });
+        if !is_hit || found.is_sampled() {
             self.end_sample(BlockKey::of(reference.file, reference.block))?;
         }
 
-        let in_order = self.is_in_order(reference);
-        let (interval, habit) = if is_hit {
+        let key = HistoryKey::of(reference.file, reference.block);
+        let past = if is_hit {
             self.sites.note_departure(found.site.into())?;
-            let (old, new) = (
-                u64::from(found.interval),
-                u64::from(now.since(found.last_used)),
-            );
-            let interval = ((old * u64::from(found.uses - 1) + new) / u64::from(found.uses)) as u32;
-            (interval, self.model.habit_of_hit(interval, in_order))
+            Some((now.since(found.last_used), found.usage()))
         } else {
             self.header.tracked = self.header.tracked.wrapping_add(1);
-            (0, Habit::of_miss(in_order))
+            let returned = self.history.take(key, now)?;
+            returned.map(|block| (block.age, Usage::from_note(block.note)))
+        };
+        let usage = past.map_or(Usage::FIRST, |(age, usage)| {
+            usage.after(age, self.model.unit_bits())
+        });
+        let in_order = self.is_in_order(reference);
+        // Misses share a group whatever their pace, or a new job would need a run to learn each.
+        let habit = if is_hit {
+            Habit::of_hit(usage, in_order)
+        } else {
+            Habit::of_miss(in_order)
         };
 
         let rules = self.sites.rules;
@@ -212,6 +222,12 @@ impl<'a> Algorithm<'a> for Gain<'a> {
         let site = self.sites.get_mut(site_index)?;
         site.note_reference(is_hit);
         let class = site.class(rules);
+        self.lru.note_use(
+            past.map(|(age, _)| age),
+            Outcome::of(is_hit, site),
+            reference.process,
+            now,
+        );
         let row = self.model.row(reference.signature, habit)?;
         // A new signature gets its groups at once.
         let is_sampled = site.until_sample == 0 || row.is_none() && site.references < NEW_SIGNATURE;
@@ -223,12 +239,12 @@ impl<'a> Algorithm<'a> for Gain<'a> {
         };
         *self.records.at_mut(slot.0)? = Record {
             last_used: now,
-            interval,
+            key,
+            interval: usage.interval,
             row: row as u16,
             site: site_index as u16,
             habit: habit.0,
-            uses: found.uses.min(USES_AVERAGED - 1) + 1,
-            is_sampled: is_sampled.into(),
+            state: Record::state(usage, is_sampled),
         };
         self.push_recent(slot);
         Ok(class)
@@ -238,12 +254,18 @@ impl<'a> Algorithm<'a> for Gain<'a> {
         if self.header.tracked == 0 {
             return Ok(None);
         }
+        self.header.unused = self.sites.rules.slots.saturating_sub(self.header.tracked);
+        let age_owed = self.lru.age_owed(self.header.tracked);
         let mut best = Candidate::NONE;
         // The more hits there are to a miss, the more a good choice is worth, and the less it costs.
-        let effort = self.header.recent_unseen.clamp(FEWEST_LOOKS, MOST_LOOKS);
+        let mut effort = self.header.recent_unseen.clamp(FEWEST_LOOKS, MOST_LOOKS);
+        // Few blocks are then left to choose from.
+        if self.lru.blocks_owed() > self.header.tracked / 2 {
+            effort = MOST_LOOKS;
+        }
         for _ in 0..self.header.recent_unseen.min(MOST_LOOKS) {
             let slot = self.pop_recent();
-            self.consider(slot, &mut best)?;
+            self.consider(slot, age_owed, &mut best)?;
         }
         for _ in 0..effort {
             // Steps of the golden ratio spread evenly, and soon reach every slot.
@@ -253,27 +275,34 @@ impl<'a> Algorithm<'a> for Gain<'a> {
                 self.records.len().div_ceil(NEIGHBOURS as usize),
             ) * NEIGHBOURS;
             for slot in first..first.saturating_add(NEIGHBOURS) {
-                self.consider(slot, &mut best)?;
+                self.consider(slot, age_owed, &mut best)?;
             }
         }
         for _ in 0..MOST_LOOKS {
             let Some(slot) = self.shortlist.take_if_before(best) else {
                 break;
             };
-            self.consider(slot, &mut best)?;
+            self.consider(slot, age_owed, &mut best)?;
         }
         let victim = match best.slot {
             u32::MAX => self.any_tracked()?,
             slot => Slot(slot),
         };
+        let record = self.records.at(victim.0)?;
+        self.history.insert(
+            record.key,
+            record.last_used,
+            record.usage().note(),
+            self.header.now,
+        )?;
         self.remove(victim)?;
         Ok(Some(victim))
     }
 
     fn remove(&mut self, slot: Slot) -> Checked<()> {
         match self.records.get_mut(slot.0 as usize) {
-            Some(record) if record.uses != 0 => {
-                record.uses = 0;
+            Some(record) if record.is_tracked() => {
+                record.state = 0;
                 self.header.tracked = self.header.tracked.wrapping_sub(1);
                 self.sites.note_departure(record.site.into())
             }
@@ -285,7 +314,7 @@ impl<'a> Algorithm<'a> for Gain<'a> {
         let tracked = self
             .records
             .iter()
-            .filter(|record| record.uses != 0)
+            .filter(|record| record.is_tracked())
             .count();
         ensure(
             tracked == self.header.tracked as usize,
@@ -324,6 +353,25 @@ impl<'a> Algorithm<'a> for Gain<'a> {
 }
 
 impl Gain<'_> {
+    #[inline]
+    fn advance(&mut self, ticks: u32) -> Tick {
+        let header = &mut *self.header;
+        let now = Tick(header.now.0.wrapping_add(ticks));
+        if (now.0 ^ header.now.0) >> self.epoch_bits != 0 {
+            let size = self
+                .sites
+                .rules
+                .slots
+                .saturating_sub(header.unused)
+                .max(header.tracked);
+            self.lru
+                .begin_epoch(now, size, (1 << self.epoch_bits) / MISS_TICKS);
+        }
+        header.now = now;
+        header.references.advance();
+        now
+    }
+
     /// Whether the two blocks before this one were read just now.
     #[inline]
     fn is_in_order(&mut self, reference: &Reference) -> bool {
@@ -459,20 +507,30 @@ impl Gain<'_> {
 
     /// Prices the slot's block against the best so far, and shortlists the loser.
     #[inline]
-    fn consider(&mut self, slot: u32, best: &mut Candidate) -> Checked<()> {
+    fn consider(&mut self, slot: u32, age_owed: u32, best: &mut Candidate) -> Checked<()> {
         let Some(record) = self
             .records
             .get(slot as usize)
-            .filter(|record| record.uses != 0 && slot != best.slot)
+            .filter(|record| record.is_tracked() && slot != best.slot)
         else {
             return Ok(());
         };
-        let gain = self.model.gain(
-            record.row.into(),
-            Habit(record.habit),
-            record.last_used,
-            self.header.now,
-        )?;
+        let age = self.header.now.since(record.last_used);
+        let gain = if age < age_owed {
+            // Above every gain, and the oldest first.
+            GainRank::MAX - (age >> self.epoch_bits).min((DOUBLING - 1).into()) as GainRank
+        } else {
+            let reward = GainRank::from(record.usage().reuses().min(REUSES_REWARDED)) * DOUBLING;
+            self.model
+                .gain(
+                    record.row.into(),
+                    Habit(record.habit),
+                    record.last_used,
+                    self.header.now,
+                )?
+                .saturating_add(reward)
+                .min(GainRank::MAX - DOUBLING)
+        };
         let mut loser = Candidate::new(slot, gain, record.last_used);
         if loser.order < best.order {
             std::mem::swap(&mut loser, best);
@@ -487,7 +545,7 @@ impl Gain<'_> {
     fn any_tracked(&self) -> Checked<Slot> {
         let start = scale(self.header.search, self.records.len()) as usize;
         let mut slots = (start..self.records.len()).chain(0..start);
-        let slot = slots.find(|&slot| self.records[slot].uses != 0);
+        let slot = slots.find(|&slot| self.records[slot].is_tracked());
         slot.map(|slot| Slot(slot as u32))
             .ok_or(Damaged("the count of tracked blocks is wrong"))
     }

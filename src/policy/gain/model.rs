@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
+use super::record::Usage;
 use super::survival::{BUCKETS, GainRank, Lifetable, TURNOVER, blur, bucket, rank_gains};
 use crate::math::{Tick, mix, scale};
 use crate::reuse_horizon::ReuseHorizon;
@@ -24,6 +25,8 @@ const WAYS: usize = 8;
 const UNSEEN_HAZARD: f32 = 0.05;
 /// How many of a group's own samples its habit's estimate counts as.
 const HABIT_WEIGHT: f32 = 4.0;
+/// How many of a habit's own samples the whole cache's estimate counts as.
+const CACHE_WEIGHT: f32 = 10.0;
 const LEFT_BEHIND_DISCOUNT: f32 = 0.01;
 
 /// Also the index of the row that pools all groups of this habit.
@@ -33,6 +36,14 @@ pub(super) struct Habit(pub u8);
 impl Habit {
     pub fn of_miss(in_order: bool) -> Habit {
         Habit(in_order.into())
+    }
+
+    #[inline]
+    pub fn of_hit(usage: Usage, in_order: bool) -> Habit {
+        let pace = usage.pace().map_or(0, |units| {
+            (units >> 2).checked_ilog2().map_or(1, |log| log + 2)
+        });
+        Habit(2 * pace.min(PACES - 1) as u8 + u8::from(in_order))
     }
 }
 
@@ -118,12 +129,8 @@ impl<'a> Model<'a> {
     }
 
     #[inline]
-    pub fn habit_of_hit(&self, mean_interval: u32, in_order: bool) -> Habit {
-        let pace = (mean_interval >> self.unit_bits >> 2)
-            .checked_ilog2()
-            .map_or(1, |log| log + 2)
-            .min(PACES - 1);
-        Habit((2 * pace) as u8 + u8::from(in_order))
+    pub fn unit_bits(&self) -> u32 {
+        self.unit_bits
     }
 
     /// The group's row, if it has one.
@@ -234,7 +241,7 @@ impl<'a> Model<'a> {
         let mut hazards = [UNSEEN_HAZARD; BUCKETS];
         let lineage = [
             (WHOLE_CACHE, 1.0),
-            (habit.0.into(), 1.0),
+            (habit.0.into(), CACHE_WEIGHT),
             (row, HABIT_WEIGHT),
         ];
         let longest_shelf_life = (TURNOVER / 4) << self.unit_bits;

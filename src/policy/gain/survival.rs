@@ -28,6 +28,8 @@ pub(super) type Hazards = [f32; BUCKETS];
 
 /// The upper bits of a positive `f32`, which order as the number does.
 pub(super) type GainRank = u16;
+/// What twice the gain adds to a rank.
+pub(super) const DOUBLING: GainRank = 1 << 11;
 
 /// The bucket of an age.
 #[inline]

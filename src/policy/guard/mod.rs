@@ -6,32 +6,31 @@
 //!
 //! 1. A block enters the looping partition while that has room. Otherwise it must come back
 //!    sooner than the oldest block there, which then leaves. The measure is the time that a
-//!    block's last three uses span, after LIRS2 (Zhong, Zhao and Jiang, SYSTOR 2021). [`history`]
+//!    block's last three uses span, after LIRS2 (Zhong, Zhao and Jiang, SYSTOR 2021). [`History`]
 //!    knows it for blocks that have left, and a looping signature vouches for its new blocks.
 //! 2. A block that is turned away goes by its signature's class: to the other partition, an LRU
 //!    list, or to the sequential one, which is emptied first.
 //! 3. The other partition is small ([`shares`]). It grows, up to the whole cache, while the policy
-//!    misses more often than LRU would ([`lru_shadow`]).
+//!    misses more often than LRU would ([`LruShadow`]).
 //! 4. Before all that, the blocks of an ended job go ([`activity`]).
 //!
 //! Ages are on a clock that is cut into epochs, and that skips a block's further uses within one
 //! epoch. Such a burst says nothing about the block's period.
 
 mod activity;
-mod history;
-mod lru_shadow;
+mod interval;
 mod partitions;
 mod shares;
 
 use bytemuck::{Pod, Zeroable};
 
 use self::activity::Activity;
-use self::history::{History, HistoryKey, Interval, Past};
-use self::lru_shadow::LruShadow;
+use self::interval::{Interval, Past};
 use self::partitions::{Partitions, Record};
 use self::shares::Shares;
 use crate::algorithm::Algorithm;
 use crate::classifier::{Classifier, Verdict};
+use crate::hindsight::{History, HistoryKey, LruShadow, Outcome};
 use crate::math::{BlockKey, Tick};
 use crate::memory::{Carver, Checked, Damaged};
 use crate::sites::Sites;
@@ -43,6 +42,8 @@ const EPOCHS_PER_TURNOVER: u32 = 64;
 /// A newcomer's span counts as this many tenths of itself. Without that margin, the blocks of one
 /// loop would push each other out just before their turns.
 const NEWCOMER_TENTHS: u64 = 13;
+/// More would let one burst of misses flush a database's loops.
+const BLOCKS_PER_MISS: i64 = 1;
 
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -69,6 +70,11 @@ fn sites(sizing: &Sizing) -> usize {
     Sites::capacity(sizing.entries(20, Sites::ENTRY_BYTES + Activity::SITE_BYTES))
 }
 
+#[inline]
+fn history_sets(sizing: &Sizing) -> usize {
+    History::sets(sizing.slots, sizing.entries(35, History::SET_BYTES))
+}
+
 impl<'a> Algorithm<'a> for Guarded<'a> {
     type Record = Record;
     const USES_SIGNATURES: bool = true;
@@ -77,7 +83,7 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
         Classifier::bytes(sizing, sites(sizing))
             + size_of::<Clocks>()
             + Activity::bytes(sites(sizing))
-            + History::bytes(sizing)
+            + history_sets(sizing) * History::SET_BYTES
             + LruShadow::BYTES
             + Shares::BYTES
             + Partitions::BYTES
@@ -92,8 +98,8 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
             classifier: Classifier::open(sizing, &mut tables, sites(sizing), true)?,
             clocks: tables.one()?,
             activity: Activity::open(&mut tables, sites(sizing), sizing.slots)?,
-            history: History::open(sizing, &mut tables, epoch_bits)?,
-            lru: LruShadow::open(&mut tables, epoch_bits)?,
+            history: History::open(&mut tables, history_sets(sizing), epoch_bits)?,
+            lru: LruShadow::open(&mut tables, epoch_bits, BLOCKS_PER_MISS)?,
             shares: Shares::open(&mut tables, sizing.slots)?,
             partitions: Partitions::open(&mut tables, records)?,
             epoch_bits,
@@ -126,10 +132,14 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
         let key = HistoryKey::of(reference.file, reference.block);
         let past = match held_in {
             Some(_) => Some(found.past(now)),
-            None => self.history.take(key, now)?,
+            None => self.history.take(key, now)?.map(|block| Past {
+                age: block.age,
+                interval: Interval(block.note),
+            }),
         };
+        let outcome = Outcome::of(held_in.is_some(), self.classifier.sites.get(verdict.site)?);
         self.lru
-            .note_use(past.map(|past| past.age), held_in.is_some(), now);
+            .note_use(past.map(|past| past.age), outcome, reference.process, now);
         if let Some(reuse) = sampled_reuse {
             let time = past.map_or(reuse.time, |past| past.age.min(reuse.time));
             self.activity.note_reuse(time, now);
@@ -156,7 +166,7 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
         self.history.insert(
             record.key,
             record.last_used,
-            record.interval,
+            record.interval.0,
             self.clocks.now,
         )?;
         self.shares.note_eviction(self.partitions.held());
@@ -197,7 +207,8 @@ impl Guarded<'_> {
         let now = self.clocks.now.advance();
         if now.0.trailing_zeros() >= self.epoch_bits {
             let held = self.partitions.held();
-            self.lru.begin_epoch(now, self.shares.floor().max(held));
+            self.lru
+                .begin_epoch(now, self.shares.floor().max(held), 1 << self.epoch_bits);
             self.shares.begin_epoch(now.0 >> self.epoch_bits, held);
         }
         now
@@ -240,7 +251,7 @@ impl Guarded<'_> {
         // A span that is guessed counts as longer than one that was seen.
         let span = match past {
             Some(Past { age, interval }) => {
-                u64::from(age) + interval.time().unwrap_or(3 * u64::from(age))
+                u64::from(age) + interval.time().unwrap_or(u64::from(age) * 5 / 2)
             }
             None if verdict.class == Class::Looping => 3 * sites.get(verdict.site)?.wait_for_hit(),
             None => return Ok(false),
@@ -251,7 +262,9 @@ impl Guarded<'_> {
         let rival = self.partitions.record(oldest)?;
         let age = u64::from(self.clocks.now.since(rival.last_used));
         let interval = rival.interval.time();
-        if span * NEWCOMER_TENTHS < (age + interval.unwrap_or(age + age / 2)) * 10 {
+        // A block that has waited long gains little from one short interval before that.
+        let rivals_span = age + interval.map_or(age + age / 2, |time| time.max(age / 2));
+        if span * NEWCOMER_TENTHS < rivals_span * 10 {
             return Ok(true);
         }
         // As in the paper, a scan gives way to any loop.
@@ -288,7 +301,7 @@ impl Guarded<'_> {
         {
             return Ok(Some(slot));
         }
-        if owed > trial {
+        if self.shares.follows_lru(owed) {
             return Ok(Some(oldest));
         }
         // The looping partition must shrink, and its oldest block is the next that a loop wants.

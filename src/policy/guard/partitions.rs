@@ -2,8 +2,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::history::{HistoryKey, Interval, Past};
+use super::interval::{Interval, Past};
 use crate::classifier::Verdict;
+use crate::hindsight::HistoryKey;
 use crate::list::{Link, Links, List, node};
 use crate::math::Tick;
 use crate::memory::{At, Carver, Checked, ensure};

@@ -88,6 +88,12 @@ impl<'a> Shares<'a> {
             .saturating_sub(owed.max(other.min(self.counts.trial)))
     }
 
+    /// Whether so much is owed that the looping partition gives up its blocks in LRU's order.
+    #[inline]
+    pub fn follows_lru(&self, owed: u32) -> bool {
+        owed > self.counts.trial.max(self.floor() / 4)
+    }
+
     /// Whether so much is owed to LRU that even a scan's blocks should get their turn in its list.
     #[inline]
     pub fn is_much(&self, owed: u32) -> bool {

@@ -72,17 +72,18 @@ fn pcc_and_gain_come_close_to_opt_on_the_signed_traces() {
     };
     let ratios = ratios(&folder.join("signed"), ".csv.zst", 9);
     assert_mean_to_opt(&ratios, "pcc", 1.075);
-    assert_mean_to_opt(&ratios, "gain", 1.06);
+    assert_mean_to_opt(&ratios, "gain", 1.05);
     assert_never_far_behind_lru(&ratios);
 }
 
 #[test]
-fn gain_comes_close_to_opt_without_signatures() {
+fn pcc_and_gain_come_close_to_opt_without_signatures() {
     let Some(folder) = shared_traces() else {
         return;
     };
     let ratios = ratios(&folder.join("public"), ".trace.gz", 13);
-    assert_mean_to_opt(&ratios, "gain", 1.14);
+    assert_mean_to_opt(&ratios, "pcc", 1.10);
+    assert_mean_to_opt(&ratios, "gain", 1.12);
     assert_never_far_behind_lru(&ratios);
 }
 

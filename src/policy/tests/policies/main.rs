@@ -4,6 +4,7 @@ mod jobs;
 mod memory;
 mod papers;
 mod released_names;
+mod second_tier;
 
 use std::ops::Range;
 
