@@ -61,7 +61,7 @@ named! {
 named! {
     /// Why a read went to the kernel.
     Bypass {
-        Filesystem "filesystem" "the file is not on ext4, xfs, btrfs or overlayfs, or is held there in a way that the segment cannot check",
+        Filesystem "filesystem" "the file is not on ext4, xfs, btrfs, overlayfs or what PCC_FILESYSTEMS names, or is held there in a way that the segment cannot check",
         Excluded "excluded" "PCC_INCLUDE or PCC_EXCLUDE leaves the file out",
         OwnDirect "own_direct" "the program opened the file with O_DIRECT",
         Deleted "deleted" "the file has no name any more",

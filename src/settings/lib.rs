@@ -102,6 +102,13 @@ pub enum Syscalls {
     Basic,
 }
 
+/// The filesystems with a daemon or a server behind them whose files the segment may hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Filesystems {
+    pub fuse: bool,
+    pub nfs: bool,
+}
+
 /// The settings of one process. `None` leaves the choice to the cache's first process.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Settings<'a> {
@@ -113,6 +120,7 @@ pub struct Settings<'a> {
     pub block_size: Option<u32>,
     pub params: Option<Params>,
     pub coherence: Coherence,
+    pub filesystems: Filesystems,
     pub include: Option<&'a [u8]>,
     pub exclude: Option<&'a [u8]>,
     pub report: ReportTo<'a>,
@@ -136,6 +144,7 @@ impl Default for Settings<'_> {
             block_size: None,
             params: None,
             coherence: Coherence::Strict,
+            filesystems: Filesystems::default(),
             include: None,
             exclude: None,
             report: ReportTo::Stderr,
@@ -209,6 +218,20 @@ fn cache_name(value: &[u8]) -> Option<&[u8]> {
     (value.len() <= 100 && value.iter().all(is_plain)).then_some(value)
 }
 
+fn filesystems(value: &[u8]) -> Option<Filesystems> {
+    let mut named = Filesystems::default();
+    if one_of(value, &[("none", false)]).or(switch(value)) == Some(false) {
+        return Some(named);
+    }
+    for name in value.split(|&byte| byte == b',') {
+        match one_of(name.trim_ascii(), &[("fuse", true), ("nfs", false)])? {
+            true => named.fuse = true,
+            false => named.nfs = true,
+        }
+    }
+    Some(named)
+}
+
 fn policy(value: &[u8]) -> Option<Kind> {
     Kind::ALL
         .into_iter()
@@ -258,6 +281,10 @@ settings! {
         "Check the file at every read (strict), or trust writers that run under this cache (open)",
         "strict or open", "strict",
         |s, value| s.coherence = one_of(value, &[("strict", Coherence::Strict), ("open", Coherence::Open)])?;
+    "PCC_FILESYSTEMS" "filesystems" "NAMES",
+        "Let the segment hold files on these too; a change from elsewhere is seen at the next open",
+        "fuse, nfs, both with a comma between them, or none", "none",
+        |s, value| s.filesystems = filesystems(value)?;
     "PCC_INCLUDE" "include" "GLOBS", "Cache only the files whose absolute path matches", GLOBS, "every eligible file",
         |s, value| s.include = Some(value);
     "PCC_EXCLUDE" "exclude" "GLOBS", "Never cache the files whose absolute path matches", GLOBS, "none",
@@ -384,6 +411,18 @@ mod tests {
                 "{error}"
             );
         }
+    }
+
+    #[test]
+    fn filesystems_are_a_list_of_known_names() {
+        let named = |value| {
+            let Filesystems { fuse, nfs } = with("PCC_FILESYSTEMS", value).ok()?.filesystems;
+            Some([fuse, nfs])
+        };
+        assert_eq!(named("fuse"), Some([true, false]));
+        assert_eq!(named("NFS, fuse"), Some([true, true]));
+        assert_eq!(named("off"), Some([false, false]));
+        assert_eq!(["cifs", "on", "fuse,", "fuse,none"].map(named), [None; 4]);
     }
 
     #[test]

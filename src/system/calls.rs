@@ -104,3 +104,16 @@ pub fn filesystem_id(stat: &rustix::fs::StatFs) -> [u32; 2] {
     // SAFETY: the field is the kernel's pair of integers.
     unsafe { std::mem::transmute(stat.f_fsid) }
 }
+
+/// What `fstat` would have made of these attributes, as far as pcc looks at it.
+pub fn stat_from(found: &rustix::fs::Statx) -> rustix::fs::Stat {
+    // SAFETY: it consists of integers.
+    let mut stat: rustix::fs::Stat = unsafe { std::mem::zeroed() };
+    stat.st_dev = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+    (stat.st_ino, stat.st_uid) = (found.stx_ino, found.stx_uid);
+    (stat.st_mode, stat.st_nlink) = (found.stx_mode.into(), found.stx_nlink.into());
+    (stat.st_size, stat.st_blocks) = (found.stx_size as i64, found.stx_blocks as i64);
+    (stat.st_ctime, stat.st_ctime_nsec) = (found.stx_ctime.tv_sec, found.stx_ctime.tv_nsec.into());
+    (stat.st_mtime, stat.st_mtime_nsec) = (found.stx_mtime.tv_sec, found.stx_mtime.tv_nsec.into());
+    stat
+}

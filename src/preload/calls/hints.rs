@@ -9,7 +9,8 @@ use pcc_trace::native::Way;
 use super::state::{Thread, with_state};
 use super::write::Teller;
 use crate::files::descriptor::Advice;
-use crate::files::numbers::take_unused;
+use crate::files::numbers::{renumbered, take_unused};
+use crate::runtime::config;
 use crate::tiers::kernel::reopening::wait_for_reopeners;
 
 /// Knowing where the offset is saves the next read a system call.
@@ -108,4 +109,14 @@ pub fn locking<T>(is_lease: bool, real: impl FnOnce() -> T) -> T {
         cache.set_leases(u64::MAX, Tick::default());
     }
     result
+}
+
+/// A lock on a remote file makes changes from elsewhere visible, as a new opening does.
+pub fn locked(number: c_int) {
+    if config::active().is_some_and(|settings| settings.filesystems != Default::default())
+        && let Some(descriptor) = Teller::get().and_then(|teller| teller.file(number))
+        && descriptor.filesystem.is_remote()
+    {
+        renumbered(number);
+    }
 }

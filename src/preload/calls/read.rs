@@ -146,7 +146,9 @@ fn begin(thread: &'static Thread, call: &Call, buffers: Result<Buffers, Bypass>)
 
 #[inline]
 fn is_quiet(host: &Host, state: &mut State, call: &Call) -> bool {
-    state.descriptors.record(call.number).admission == Admission::Refused
+    let descriptor = state.descriptors.record(call.number);
+    descriptor.admission == Admission::Refused
+        && !descriptor.filesystem.is_uncounted()
         && !state.follower.is_tracking()
         && host.settings.trace.is_none()
 }

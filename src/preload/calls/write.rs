@@ -219,7 +219,11 @@ pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isiz
     else {
         return real();
     };
-    let before = teller.cache().filter(|cache| cache.has_open_users());
+    // A remote file's times move only when the daemon is asked.
+    let is_remote = descriptor.filesystem.is_remote();
+    let before = teller
+        .cache()
+        .filter(|cache| cache.has_open_users() && !is_remote);
     let (result, is_told) = match before {
         Some(cache) => teller.announced(cache, &teller.placed(descriptor), change, real),
         None => (real(), false),
@@ -228,7 +232,7 @@ pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isiz
     // write is the one kind that a fill cannot wait for.
     if let Some(cache) = teller
         .cache()
-        .filter(|cache| cache.has_open_users() || descriptor.is_direct)
+        .filter(|cache| cache.has_open_users() || descriptor.is_direct || is_remote)
         && !(is_told && before.is_some_and(|before| std::ptr::eq(before, cache)))
     {
         teller.forget(descriptor.stamp.key);

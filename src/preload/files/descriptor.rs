@@ -15,16 +15,18 @@ use pcc_cache::counters::Bypass;
 use pcc_cache::{FileHandle, Instance, Stamp};
 use pcc_ledger::FileName;
 use pcc_policy::FileId;
-use pcc_settings::Settings;
 use pcc_settings::glob;
+use pcc_settings::{Settings, Syscalls};
 use pcc_system::calls::borrow;
 use pcc_system::clock::Tick;
+use pcc_system::hash::mix_bytes;
 use pcc_system::text::Text;
 use rustix::fs::{self, FileType, OFlags, Stat};
 
-use super::filesystem::{Filesystem, Traits};
+use super::filesystem::{Filesystem, Status, Traits, remembered_stat};
 use super::instance::Volumes;
 use super::numbers::{generation_of, take_unused};
+use super::remote;
 use crate::runtime::process::Host;
 
 const RECORDS: usize = 256;
@@ -133,6 +135,8 @@ pub struct Descriptor {
     /// Tells this opening from the process's others.
     pub opening: u32,
     pub stamp: Stamp,
+    /// Names a remote file's mount and path. Zero until its attributes have been fetched.
+    origin: u64,
     /// The file as the policy knows it.
     pub id: FileId,
     pub handle: FileHandle,
@@ -214,11 +218,22 @@ impl Descriptor {
 
     /// The file's stamp as it is now.
     pub fn look(&self) -> Option<Stamp> {
-        fs::fstat(self.file()).ok().map(|stat| self.stamp_of(&stat))
+        self.stat().map(|stat| self.stamp_of(&stat))
+    }
+
+    #[inline]
+    fn stat(&self) -> Option<Stat> {
+        match self.filesystem.is_remote() {
+            true => remembered_stat(self.file()),
+            false => fs::fstat(self.file()).ok(),
+        }
     }
 
     #[inline]
     fn stamp_of(&self, stat: &Stat) -> Stamp {
+        if self.filesystem.is_remote() {
+            return remote::stamp(stat, self.origin);
+        }
         Stamp {
             instance: self.stamp.instance,
             ..Stamp::from(stat)
@@ -247,8 +262,8 @@ impl Descriptor {
     #[inline]
     pub fn refresh(&mut self) -> bool {
         self.doubts = DOUBTS.load(Acquire);
-        match fs::fstat(self.file()) {
-            Ok(stat) if Stamp::from(&stat).key == self.stamp.key => self.take_stat(&stat),
+        match self.stat() {
+            Some(stat) if Stamp::from(&stat).key == self.stamp.key => self.take_stat(&stat),
             _ => self.kind = Kind::Unknown,
         }
         self.kind == Kind::File
@@ -278,19 +293,43 @@ impl Descriptor {
     /// Finds out which filesystem the file is on, and whether the segment may hold it.
     #[cold]
     fn place(&mut self, host: &Host, now: Tick, volumes: &mut Volumes) {
+        self.is_placed = true;
+        if self.filesystem.is_remote() {
+            self.is_declined = self.origin == 0 && self.fetch_version(host, now, volumes).is_none();
+            return;
+        }
         let file = self.file();
         let traits = Traits::of(host, file);
         // While a file is open its filesystem stays, and only a mount's id is cheap to check.
         let known = Some(self.stamp.instance)
             .filter(|&known| known != Instance::default() && traits.mount == 0);
         let device = (self.stamp.key.device, self.filesystem);
-        let instance = known.or_else(|| volumes.instance(host, file, device, traits, now));
-        self.is_placed = true;
+        let instance = known.or_else(|| {
+            volumes
+                .name(host, file, device, traits, now)
+                .map(Instance::from_hash)
+        });
         self.is_declined = instance.is_none() || !traits.suit(self.filesystem);
         self.take_stamp(Stamp {
             instance: instance.unwrap_or_default(),
             ..self.stamp
         });
+    }
+
+    /// Once for each opening of a remote file.
+    fn fetch_version(&mut self, host: &Host, now: Tick, volumes: &mut Volumes) -> Option<()> {
+        // Without `statx` each read would have to ask the daemon.
+        (host.settings.syscalls != Syscalls::Basic).then_some(())?;
+        let (file, key) = (self.file(), self.stamp.key);
+        let device = (key.device, self.filesystem);
+        let mount = volumes.name(host, file, device, Traits::of(host, file), now)?;
+        let origin = host
+            .stack
+            .run(|| with_path(file, |path| mix_bytes(mount, path)))??;
+        let stat = remote::fetch_stat(file).filter(|stat| Stamp::from(stat).key == key)?;
+        self.origin = origin | 1;
+        self.take_stat(&stat);
+        Some(())
     }
 
     /// Asks the kernel what the number names. Returns false if that cannot be recorded.
@@ -307,12 +346,11 @@ impl Descriptor {
         let doubts = DOUBTS.load(Acquire);
         let file = borrow(number);
         let is_assumed = take_unused(number) && may_assume;
-        let Some(stat) = fs::fstat(file)
-            .ok()
-            .filter(|_| is_assumed || host.process.is_caller())
+        let Some(status) = Status::of(file).filter(|_| is_assumed || host.process.is_caller())
         else {
             return false;
         };
+        let stat = status.stat;
         let key = Stamp::from(&stat).key;
         if self.kind == Kind::Unknown
             || (self.number, self.generation, self.stamp.key) != (number, generation, key)
@@ -320,14 +358,14 @@ impl Descriptor {
             let is_regular = FileType::from_raw_mode(stat.st_mode).is_file()
                 && stat.st_dev == u64::from(key.device);
             let filesystem = if is_regular {
-                volumes.filesystem(file, key.device, now)
+                volumes.filesystem(host, file, &status, now)
             } else {
                 Filesystem::Unsupported
             };
             let kind = match filesystem {
-                Filesystem::Unsupported if is_regular && stat.st_blocks > 0 => Kind::Foreign,
-                Filesystem::Unsupported => Kind::Other,
-                _ => Kind::File,
+                _ if filesystem.may_be_held(host.settings) => Kind::File,
+                _ if filesystem.is_remote() || is_regular && stat.st_blocks > 0 => Kind::Foreign,
+                _ => Kind::Other,
             };
             let is_excluded = kind != Kind::Other && is_excluded(host, file);
             let opening = OPENINGS.fetch_add(1, Relaxed);

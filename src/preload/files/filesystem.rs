@@ -3,12 +3,14 @@
 use std::os::fd::BorrowedFd;
 
 use once_cell::race::OnceNonZeroUsize;
-use pcc_settings::Syscalls;
-use rustix::fs::{self, AtFlags, StatFs, StatxAttributes, StatxFlags};
+use pcc_settings::{Settings, Syscalls};
+use pcc_system::calls::stat_from;
+use rustix::fs::{self, AtFlags, Stat, StatFs, StatxAttributes, StatxFlags};
 
+use crate::runtime::config;
 use crate::runtime::process::Host;
 
-/// Local filesystems on which every change moves ctime, and a read can wait for writers.
+/// On the local ones every change moves ctime, and a read can wait for writers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Filesystem {
@@ -19,6 +21,8 @@ pub enum Filesystem {
     Btrfs,
     /// Its pages are cached under the lower file, out of `cachestat`'s sight.
     Overlay,
+    Fuse,
+    Nfs,
 }
 
 impl Filesystem {
@@ -28,6 +32,8 @@ impl Filesystem {
             libc::XFS_SUPER_MAGIC => Self::Xfs,
             libc::BTRFS_SUPER_MAGIC => Self::Btrfs,
             libc::OVERLAYFS_SUPER_MAGIC => Self::Overlay,
+            libc::FUSE_SUPER_MAGIC => Self::Fuse,
+            libc::NFS_SUPER_MAGIC => Self::Nfs,
             _ => Self::Unsupported,
         }
     }
@@ -35,6 +41,57 @@ impl Filesystem {
     pub fn is_disk(self) -> bool {
         matches!(self, Self::Ext4 | Self::Xfs | Self::Btrfs)
     }
+
+    /// A daemon or a server is behind it, which may be slow or dead.
+    #[inline]
+    pub fn is_remote(self) -> bool {
+        matches!(self, Self::Fuse | Self::Nfs)
+    }
+
+    /// What it fetches is missing from a thread's count of its bytes from disk.
+    #[inline]
+    pub fn is_uncounted(self) -> bool {
+        self == Self::Fuse || self == Self::Nfs && !is_linux_at_least(6, 3)
+    }
+
+    pub fn may_be_held(self, settings: &Settings) -> bool {
+        match self {
+            Self::Unsupported => false,
+            Self::Fuse => settings.filesystems.fuse,
+            Self::Nfs => settings.filesystems.nfs,
+            _ => true,
+        }
+    }
+}
+
+/// A file's attributes, as the kernel remembers them.
+pub struct Status {
+    pub stat: Stat,
+    /// It lacks the marks of a local filesystem, so `fstat` and `fstatfs` may wait for a daemon.
+    pub may_be_remote: bool,
+}
+
+impl Status {
+    /// Asks no daemon or server, unless `statx` is not to be had.
+    pub fn of(file: BorrowedFd) -> Option<Self> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let is_allowed = config::active().is_some_and(|it| it.syscalls != Syscalls::Basic);
+        match is_allowed.then(|| fs::statx(file, c"", flags, StatxFlags::BASIC_STATS)) {
+            Some(Ok(found)) => Some(Self {
+                stat: stat_from(&found),
+                may_be_remote: !found.stx_attributes_mask.contains(StatxAttributes::NODUMP),
+            }),
+            _ => fs::fstat(file).ok().map(|stat| Self {
+                stat,
+                may_be_remote: false,
+            }),
+        }
+    }
+}
+
+/// `fstat` for a file that may be on any filesystem.
+pub fn remembered_stat(file: BorrowedFd) -> Option<Stat> {
+    Status::of(file).map(|status| status.stat)
 }
 
 /// What `statx` adds to `fstat`. All zeroes is nothing known.

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | ext4, xfs, btrfs | the inode of its folder in `/sys/fs`, which all its bind mounts share |
 //! | those without `/sys`; overlays | the mount's unique id, from Linux 6.8 |
+//! | FUSE, NFS | the inode of its folder in `/sys/class/bdi`, or else the mount's unique id |
 //! | overlays before that | their options, and the instances of their layers |
 //!
 //! `f_fsid` adds the subvolume. Where none of these is to be had, the segment is not used.
@@ -15,17 +16,16 @@ use std::os::fd::BorrowedFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pcc_cache::Instance;
 use pcc_settings::{Scope, Settings};
 use pcc_system::calls::filesystem_id;
-use pcc_system::clock::Tick;
+use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::hash::{mix, mix_bytes};
 use pcc_system::text::PathText;
 use rustix::fs;
 
-use super::filesystem::{Filesystem, Traits};
-use super::overlay;
-use super::sysfs::{Passing, is_unusual, read_if_shown, superblock};
+use super::filesystem::{Filesystem, Status, Traits};
+use super::sysfs::{Passing, is_unusual, read_if_shown, remote_superblock, superblock};
+use super::{overlay, remote};
 use crate::runtime::process::Host;
 
 /// `None` if the boot is unknown, and the segment may be older.
@@ -76,16 +76,19 @@ impl Volume {
     /// Call on our own stack.
     fn find_name(&self, settings: &Settings, file: BorrowedFd) -> Result<Option<u64>, Passing> {
         let (device, traits) = (self.device, &self.traits);
-        let (Some(boot), Ok(stat)) = (boot(settings)?, fs::fstatfs(file)) else {
+        let Some(boot) = boot(settings)? else {
             return Ok(None);
         };
         let by_mount = (traits.mount != 0).then(|| mix(!traits.mount));
         let name = if self.filesystem == Filesystem::Overlay {
             let name = overlay::name(file, by_mount)?;
             name.map(|name| name ^ mix(traits.subvolume))
+        } else if self.filesystem.is_remote() {
+            remote_superblock(device).or(by_mount)
         } else if !traits.tells_of_direct_reads && is_unusual(self.filesystem, device)? {
             None
         } else {
+            let stat = fs::fstatfs(file).map_err(|_| Passing)?;
             let subvolume = u64::from(filesystem_id(&stat)[1]);
             superblock(&stat, device)?.or(by_mount.map(|mount| mount ^ subvolume))
         };
@@ -110,12 +113,34 @@ impl Volume {
 pub struct Volumes {
     /// A device's number may go to another filesystem, so its type holds for a tick.
     last: (u32, Tick, Filesystem),
+    /// What `mountinfo` said of devices that may be remote, and until when that is believed.
+    listed: [(u32, Tick, Option<Filesystem>); 4],
     next: usize,
     seen: [Volume; 4],
 }
 
 impl Volumes {
-    pub fn filesystem(&mut self, file: BorrowedFd, device: u32, now: Tick) -> Filesystem {
+    pub fn filesystem(
+        &mut self,
+        host: &Host,
+        file: BorrowedFd,
+        status: &Status,
+        now: Tick,
+    ) -> Filesystem {
+        let device = status.stat.st_dev as u32;
+        // The files of `/proc` are empty, and a read of an empty remote one asks the daemon anyway.
+        let is_worth_listing =
+            status.stat.st_size > 0 || host.settings.filesystems != Default::default();
+        if status.may_be_remote && is_worth_listing {
+            let listed = &mut self.listed[device as usize % 4];
+            if listed.0 != device || listed.1 <= now {
+                let found = host.stack.run(|| remote::filesystem(file)).flatten();
+                *listed = (device, Tick(now.0 + 1000 * MILLISECOND), found);
+            }
+            if let Some(filesystem) = listed.2 {
+                return filesystem;
+            }
+        }
         if (self.last.0, self.last.1) != (device, now) {
             let filesystem = fs::fstatfs(file).map(|stat| Filesystem::of(&stat));
             self.last = (device, now, filesystem.unwrap_or_default());
@@ -123,15 +148,15 @@ impl Volumes {
         self.last.2
     }
 
-    /// The instance of an open file's filesystem, if the segment may hold that filesystem's files.
-    pub fn instance(
+    /// Names an open file's filesystem, if the segment may hold that filesystem's files.
+    pub fn name(
         &mut self,
         host: &Host,
         file: BorrowedFd,
         (device, filesystem): (u32, Filesystem),
         traits: Traits,
         now: Tick,
-    ) -> Option<Instance> {
+    ) -> Option<u64> {
         let is_it = |volume: &Volume| volume.is_of(device, &traits);
         let place = self.seen.iter().position(is_it).unwrap_or_else(|| {
             self.next = (self.next + 1) % self.seen.len();
@@ -150,6 +175,6 @@ impl Volumes {
             volume.examine(host, file);
         }
         volume.examined = now;
-        volume.name.map(|name| Instance::from_hash(name.get()))
+        volume.name.map(u64::from)
     }
 }

@@ -1,16 +1,13 @@
 //! What can be seen of an overlay's layers, from its line in `mountinfo`. Call on our own stack.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 
 use pcc_system::hash::{mix, mix_bytes};
-use pcc_system::text::{PathText, Text};
-use rustix::{fs, io};
+use pcc_system::text::PathText;
+use rustix::fs;
 
 use super::filesystem::Filesystem;
-use super::sysfs::{Passing, is_unusual, open_if_shown, read_if_shown, superblock};
-
-/// Room for the 128 layers of a container image.
-const LINE_BYTES: usize = 24 << 10;
+use super::sysfs::{LINE_BYTES, Passing, is_unusual, mount_line, superblock};
 
 /// Names the overlay that a file is in, unless the segment must not hold its files.
 ///
@@ -81,55 +78,8 @@ fn unescaped(mut text: &[u8]) -> PathText {
     }
 }
 
-fn mount_line<'a>(file: BorrowedFd, buffer: &'a mut [u8]) -> Result<Option<&'a [u8]>, Passing> {
-    let mut path = Text::<48>::default();
-    path.print(format_args!(
-        "/proc/thread-self/fdinfo/{}",
-        file.as_raw_fd()
-    ));
-    let mut lines = read_if_shown(path.path(), buffer)?.split(|&byte| byte == b'\n');
-    let Some(id) = lines.find_map(|line| line.strip_prefix(b"mnt_id:\t")) else {
-        return Ok(None);
-    };
-    let mut start = Text::<16>::of(id);
-    let mounts = open_if_shown(c"/proc/thread-self/mountinfo")?;
-    Ok(mounts.and_then(|mounts| {
-        find_line(start.push(b" ").bytes(), buffer, |free| {
-            io::read(&mounts, free).unwrap_or(0)
-        })
-    }))
-}
-
-/// The first line that has this start. Lines that do not fit the buffer are passed over.
-fn find_line<'a>(
-    start: &[u8],
-    buffer: &'a mut [u8],
-    mut read: impl FnMut(&mut [u8]) -> usize,
-) -> Option<&'a [u8]> {
-    let (mut from, mut to, mut is_cut) = (0, 0, false);
-    loop {
-        if let Some(length) = buffer[from..to].iter().position(|&byte| byte == b'\n') {
-            if !is_cut && buffer[from..to].starts_with(start) {
-                return Some(&buffer[from..from + length]);
-            }
-            (from, is_cut) = (from + length + 1, false);
-            continue;
-        }
-        buffer.copy_within(from..to, 0);
-        (from, to) = (0, to - from);
-        if to == buffer.len() {
-            (to, is_cut) = (0, true);
-        }
-        // Each further line costs the kernel time, and the root's comes first.
-        let end = buffer.len().min(to + 1024);
-        to += Some(read(&mut buffer[to..end])).filter(|&length| length > 0)?;
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::io::Read;
-
     use super::*;
 
     #[test]
@@ -139,18 +89,5 @@ mod tests {
             .map(|path| unescaped(path).bytes().to_vec())
             .collect();
         assert_eq!(paths, [&b"/a"[..], b"/b c", b"/d", b"/e,f", b"/g"]);
-    }
-
-    #[test]
-    fn a_line_is_found_past_one_that_is_too_long() {
-        let find = |start: &str| {
-            let mut text = &b"1 a\n2 bbbbbb3 x\n31 c\n3 d\n"[..];
-            find_line(start.as_bytes(), &mut [0; 8], |free| {
-                text.read(free).unwrap()
-            })
-            .map(<[u8]>::to_vec)
-        };
-        assert_eq!(find("3 "), Some(b"3 d".to_vec()));
-        assert_eq!([find("2 "), find("4 ")], [None, None]);
     }
 }

@@ -66,8 +66,9 @@ pub(super) fn closing_range<T>(
     }
 }
 
-fn locked(result: c_int) -> c_int {
+fn locked(number: c_int, result: c_int) -> c_int {
     look_again();
+    hints::locked(number);
     result
 }
 
@@ -95,7 +96,7 @@ fn controlled(number: c_int, command: c_int, result: c_int) -> c_int {
         | libc::F_OFD_SETLK
         | libc::F_OFD_SETLKW
         | libc::F_OFD_GETLK
-        | libc::F_SETLEASE => look_again(),
+        | libc::F_SETLEASE => _ = locked(number, result),
         _ => {}
     }
     result
@@ -117,6 +118,6 @@ hooks! {
     fn [closefrom](first: c_int) -> () = |real| closing(first.max(0) as c_uint, c_uint::MAX, real);
 
     fn [fcntl, fcntl64, __fcntl](number: c_int, command: c_int, argument: usize) -> c_int = |real| controlled(number, command, control(command, real));
-    fn [flock](number: c_int, operation: c_int) -> c_int = |real| locked(real());
-    fn [lockf, lockf64](number: c_int, command: c_int, length: i64) -> c_int = |real| locked(hints::locking(false, real));
+    fn [flock](number: c_int, operation: c_int) -> c_int = |real| locked(number, real());
+    fn [lockf, lockf64](number: c_int, command: c_int, length: i64) -> c_int = |real| locked(number, hints::locking(false, real));
 }

@@ -40,6 +40,13 @@ fn set_mask(how: i32, mask: u64) -> Option<u64> {
     Some(before)
 }
 
+fn has_default_action(signal: i32) -> bool {
+    let mut action = [0usize; 4];
+    let arguments = [signal as usize, 0, &raw mut action as usize, 8, 0, 0];
+    // SAFETY: the kernel writes one `sigaction` of its own form, which starts with the handler.
+    unsafe { syscall(libc::SYS_rt_sigaction, arguments) }.is_ok() && action[0] == libc::SIG_DFL
+}
+
 impl BlockedSignals {
     pub fn new() -> Option<Self> {
         set_mask(libc::SIG_BLOCK, !SYNCHRONOUS).map(|before| Self { before })
@@ -92,6 +99,8 @@ const STACK_BYTES: usize = 128 << 10;
 pub struct OwnStack {
     stack: UnsafeCell<[u8; STACK_BYTES]>,
     occupied: Cell<bool>,
+    /// The signals that the program had blocked when the stack was entered.
+    program_mask: Cell<u64>,
     is_announced: Cell<bool>,
 }
 
@@ -105,13 +114,31 @@ impl OwnStack {
     /// `None` if signals cannot be blocked.
     #[inline(never)]
     pub fn run<T>(&self, step: impl FnOnce() -> T) -> Option<T> {
+        // Inlined, a step's buffers would be part of this frame, which is on the program's stack.
+        #[inline(never)]
+        fn apart<T>(step: impl FnOnce() -> T) -> T {
+            step()
+        }
         if self.is_occupied() {
-            return Some(step());
+            return Some(apart(step));
         }
         self.run_blocked(&BlockedSignals::new()?, step)
     }
 
-    pub fn run_blocked<T>(&self, _: &BlockedSignals, step: impl FnOnce() -> T) -> Option<T> {
+    /// For a wait on a daemon, which may never end: the signals by which users end a program are let
+    /// in, if they would run no handler. Call on this stack.
+    pub fn killably<T>(&self, step: impl FnOnce() -> T) -> T {
+        use libc::{SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+        let deadly = [SIGHUP, SIGINT, SIGQUIT, SIGALRM, SIGTERM]
+            .into_iter()
+            .filter(|&signal| has_default_action(signal))
+            .fold(0, |set, signal| set | bit(signal))
+            & !self.program_mask.get();
+        let _restore = set_mask(libc::SIG_UNBLOCK, deadly).map(|before| BlockedSignals { before });
+        step()
+    }
+
+    pub fn run_blocked<T>(&self, signals: &BlockedSignals, step: impl FnOnce() -> T) -> Option<T> {
         extern "C" fn enter(step: &mut &mut dyn FnMut()) {
             step();
         }
@@ -125,6 +152,7 @@ impl OwnStack {
             let bottom = self.stack.get() as usize;
             super::checkers::announce_stack(bottom, bottom + STACK_BYTES);
         }
+        self.program_mask.set(signals.before);
         // SAFETY: the stack is this thread's and unoccupied, and its top is aligned. `enter` keeps
         // r12, as the calling convention demands, and cannot unwind. errno's address is always valid.
         unsafe {

@@ -189,16 +189,17 @@ impl Chooser {
             room >= blocks.into()
                 || blocks <= cache.geometry().config.slots && cache.has_empty_slots(blocks)
         };
+        // A remote file's pages may go at its next open, so it is always taken for cold.
+        let is_remote = descriptor.filesystem.is_remote();
         if size == 0
             || descriptor.is_writable
-            || !host.settings.direct
-            || !is_single_threaded()
+            || !(is_remote || host.settings.direct && is_single_threaded())
             || !fits(cache.room())
             || !is_known && !cache.has_place_for_file()
         {
             return false;
         }
-        if size < SMALL_FILE && !is_known {
+        if size < SMALL_FILE && !is_known && !is_remote {
             self.warm_streak = self.warm_streak.wrapping_add(1);
             if self.warm_streak > WARM_STREAK && !self.warm_streak.is_multiple_of(WARM_STREAK) {
                 return false;
@@ -206,6 +207,7 @@ impl Chooser {
         }
         let is_wanted = || {
             let is_cold = is_known
+                || is_remote
                 || source::is_absent(host.settings, descriptor, &(0..size.min(ASKED_BYTES)));
             is_cold && memory::job(Tick::now()).is_some_and(|job| fits(cache.room_for(job).into()))
         };

@@ -6,10 +6,11 @@ use pcc_ledger::{Victim, Victims};
 use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, file_time_ns, nanoseconds};
 use pcc_system::page_cache::{cachestat, drop_pages};
-use rustix::fs::{Stat, fstat};
+use rustix::fs::Stat;
 
 use super::reopening::{Reopener, is_file};
 use crate::files::descriptor::Descriptors;
+use crate::files::filesystem::remembered_stat;
 use crate::runtime::process::Host;
 use crate::runtime::sandbox::{self, Optional};
 
@@ -37,9 +38,7 @@ pub fn drop_victims(
         let own = own.and_then(|file| {
             Some((
                 file,
-                fstat(file)
-                    .ok()
-                    .filter(|stat| is_file(stat, victim.file.id()))?,
+                remembered_stat(file).filter(|stat| is_file(stat, victim.file.id()))?,
             ))
         });
         let drop_from = |file: BorrowedFd, stat: &Stat| drop_clean(host, file, stat, &victim);

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use pcc_cache::counters::{Buffered, Counters};
+use pcc_cache::counters::{Buffered, Counters, Job};
 use pcc_cache::{Cache, Sizing};
 use pcc_ledger::{FileName, Mode, Orders, Touch, Way};
 use pcc_policy::Signature;
@@ -14,6 +14,7 @@ use rustix::fs::{SeekFrom, seek};
 use super::meter::Meter;
 use super::prefetching::{REQUEST_PAGES, request};
 use super::session::{Circumstances, Session, Standing};
+use super::survey::Survey;
 use super::touches::Touches;
 use crate::files::descriptor::{Advice, Descriptor, Descriptors};
 use crate::files::streams::{Stream, Streams};
@@ -83,6 +84,7 @@ pub struct Follower {
     /// Pages that were taken for resident since the meter was last read.
     unchecked: u32,
     meter: Meter,
+    survey: Survey,
     streams: Streams,
     touches: Touches,
     session: Session,
@@ -133,7 +135,9 @@ impl Follower {
     /// Once a tick, and when the thread ends. `disk_bytes` is what its process has read from disk that
     /// no thread has been told of. Call on our own stack.
     pub fn keep_house(&mut self, parts: &mut Parts, now: Tick, disk_bytes: u64, is_ending: bool) {
-        let geometry = parts.cache.geometry();
+        let surveyed = self.survey.take_bytes();
+        parts.counts[Job::DiskBytes] += surveyed;
+        let (geometry, disk_bytes) = (parts.cache.geometry(), disk_bytes + surveyed);
         let is_segments_turn = geometry.sizing == Sizing::Chosen && parts.cache.room() > 0;
         if !parts.host.settings.spill || is_segments_turn && self.pages == 0 {
             return;
@@ -273,6 +277,15 @@ impl Follower {
         if self.is_tracking {
             self.prepare(parts, number, offset, length);
         }
+        let descriptor = parts.descriptors.record(number);
+        if descriptor.filesystem.is_uncounted()
+            && self.ahead != Ahead::Fetched
+            && parts.host.settings.spill
+            && let Some(bytes) = descriptor.expected_range(offset, length)
+        {
+            self.survey
+                .before_read(parts.host, descriptor, pages_of(&bytes));
+        }
     }
 
     fn prepare(&mut self, parts: &mut Parts, number: i32, offset: Option<u64>, length: usize) {
@@ -294,7 +307,7 @@ impl Follower {
             self.settle_meter();
             self.meter.start(file);
         }
-        if self.fetches(parts.cache) {
+        if self.fetches(parts.cache) && self.survey.allows_fetching(descriptor) {
             self.streams.follow(file.id(), pages_of(&bytes));
             self.ahead = Ahead::Followed;
             if !is_left_to_kernel(
@@ -358,7 +371,9 @@ impl Follower {
         if pages.is_empty() {
             return 0;
         }
-        if self.session.hunches.are_resident(file, pages.clone()) {
+        // Only the kernel's count would show that a hunch was wrong.
+        let is_uncounted = descriptor.filesystem.is_uncounted();
+        if !is_uncounted && self.session.hunches.are_resident(file, pages.clone()) {
             self.unchecked = self.unchecked.saturating_add(pages.end - pages.start);
             if self.unchecked >= UNCHECKED_PAGES {
                 self.check_hunches(descriptor.name(), pages.start);
@@ -374,6 +389,10 @@ impl Follower {
                         .saturating_add(self.session.orders().lead.max(REQUEST_PAGES)),
                 ),
             );
+            if is_uncounted {
+                let absent = self.survey.before_fetch(parts.host, descriptor, first..end);
+                self.meter.add_surveyed(absent);
+            }
             request(descriptor.file(), first..end);
             self.meter.count(end - first);
             self.session.hunches.add(file, first..end);
@@ -415,6 +434,10 @@ impl Follower {
     pub fn wants(&mut self, host: &Host, descriptor: &Descriptor, bytes: &Range<u64>) -> bool {
         let pages = pages_of(bytes);
         self.pages = self.pages.saturating_add(pages.end - pages.start);
+        if descriptor.filesystem.is_uncounted() {
+            let brought = self.survey.after_read(host, descriptor, pages.clone());
+            self.meter.add_surveyed(brought);
+        }
         let part = descriptor.stamp.key.inode ^ u64::from(pages.start >> GLANCED_PART_SHIFT) << 32;
         let is_glanced = || self.pages < FIRST_PAGES || mix(part).is_multiple_of(GLANCE);
         self.is_tracking

@@ -12,6 +12,8 @@ pub struct Meter {
     last: DiskUse,
     /// Pages that were read or asked for since then.
     unmeasured: u32,
+    /// Pages that came since then, and that the kernel does not count.
+    surveyed: u32,
     is_file_cold: bool,
 }
 
@@ -26,6 +28,7 @@ impl Meter {
             file,
             last: DiskUse::of_thread().unwrap_or_default(),
             unmeasured: 0,
+            surveyed: 0,
             is_file_cold: false,
         };
     }
@@ -48,6 +51,11 @@ impl Meter {
         self.unmeasured
     }
 
+    pub fn add_surveyed(&mut self, pages: u32) {
+        self.surveyed = self.surveyed.saturating_add(pages);
+        self.is_file_cold |= pages > 0;
+    }
+
     /// The pages from disk since the last measure.
     pub fn measure(&mut self) -> u32 {
         let now = DiskUse::of_thread().unwrap_or_default();
@@ -66,7 +74,7 @@ impl Meter {
             (false, false) => 0,
         };
         self.is_file_cold |= pages > 0;
-        pages
+        pages.saturating_add(std::mem::take(&mut self.surveyed))
     }
 
     /// Measures what is left of a file's reads, some time after the last. Other things may have been

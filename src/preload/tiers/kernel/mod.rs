@@ -15,4 +15,5 @@ mod meter;
 mod prefetching;
 pub mod reopening;
 mod session;
+mod survey;
 mod touches;

@@ -18,9 +18,10 @@ use pcc_system::calls::{Fd, borrow};
 use pcc_system::clock::{MILLISECOND, Tick, sleep};
 use pcc_system::hash::mix;
 use pcc_system::text::PathText;
-use rustix::fs::{FileType, OFlags, RawDir, Stat, fstat};
+use rustix::fs::{FileType, OFlags, RawDir, Stat};
 
 use crate::files::descriptor::proc_path;
+use crate::files::filesystem::remembered_stat;
 use crate::runtime::allocator::PerProcess;
 use crate::runtime::process::Host;
 
@@ -112,7 +113,7 @@ impl OpenFiles {
                 .ok()
                 .and_then(|name| name.parse().ok());
             if let Some(number) = number
-                && let Ok(stat) = fstat(borrow(number))
+                && let Some(stat) = remembered_stat(borrow(number))
             {
                 *self.files.get_mut(length)? = (name_of(&stat).id(), number);
                 length += 1;
@@ -181,7 +182,7 @@ impl<'a> Reopener<'a> {
         path: &[u8],
         step: impl FnOnce(BorrowedFd, &Stat) -> T,
     ) -> Option<T> {
-        let checked = |file: BorrowedFd| fstat(file).ok().filter(|stat| is_file(stat, id));
+        let checked = |file: BorrowedFd| remembered_stat(file).filter(|stat| is_file(stat, id));
         if let Some(&(_, number)) = self.open_files()?.iter().find(|(open, _)| *open == id) {
             return checked(borrow(number)).map(|stat| step(borrow(number), &stat));
         } else if path.is_empty() {

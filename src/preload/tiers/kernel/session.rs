@@ -87,9 +87,9 @@ fn note_paths(
     {
         if touch.way != Way::Served
             && ledger.wants_path(touch.file)
-            && let Some(descriptor) = descriptors
-                .of_file(touch.file)
-                .filter(|descriptor| descriptor.kind == Kind::File)
+            && let Some(descriptor) = descriptors.of_file(touch.file).filter(|descriptor| {
+                descriptor.kind == Kind::File && !descriptor.filesystem.is_remote()
+            })
         {
             with_path(descriptor.file(), |path| ledger.set_path(touch.file, path)).transpose()?;
         }

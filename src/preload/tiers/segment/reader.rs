@@ -106,6 +106,10 @@ impl Reader<'_> {
             }),
             _ if !is_fresh && !descriptor.refresh() => Err(Answer::Ignore),
             _ if descriptor.obstacle().is_some() => Err(Answer::Pass(descriptor.obstacle())),
+            // Stores through a mapping move none of a remote file's times.
+            _ if descriptor.filesystem.is_remote() && cache.may_be_mapped(descriptor.stamp.key) => {
+                Err(Answer::Pass(Some(Bypass::Dirty)))
+            }
             _ => {
                 find_blocks(cache, descriptor, self.host.settings.coherence);
                 Ok(Size {

@@ -109,6 +109,8 @@ pub enum Source {
     Buffered(Buffered),
     /// The page cache, which has the bytes already and keeps them.
     Kernel,
+    /// A daemon or a server, through the program's descriptor and with the kernel's own read-ahead.
+    Remote,
 }
 
 pub struct Plan {
@@ -134,6 +136,13 @@ pub fn plan(
 ) -> Result<Plan, Bypass> {
     if !is_adopted && descriptor.stamp.unsettled_ns() > 0 {
         return Err(Bypass::Changing);
+    } else if descriptor.filesystem.is_remote() {
+        return Ok(Plan {
+            source: Source::Remote,
+            bytes,
+            may_buffer: false,
+            bridged: 0,
+        });
     }
     let residency = loop {
         let blocks = (bytes.end - bytes.start).div_ceil(block_size);

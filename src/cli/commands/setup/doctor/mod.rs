@@ -3,6 +3,7 @@
 mod machine;
 mod program;
 mod reading;
+mod remote;
 mod trial;
 
 use std::ffi::OsString;

@@ -12,8 +12,8 @@ use pcc_settings::{Settings, Syscalls};
 use tempfile::NamedTempFile;
 use walkdir::WalkDir;
 
-use super::Finding;
 use super::trial::{self, Trial};
+use super::{Finding, remote};
 use crate::support::cache::{access, counters};
 use crate::support::job::library;
 use crate::support::output::escape;
@@ -29,6 +29,9 @@ const ELSEWHERE: &str = "if the job's files are elsewhere, name their folder wit
 
 /// The filesystem's check, and if that passes, O_DIRECT's and stdio's.
 pub fn checks(data: &Path, settings: &Settings) -> Vec<(&'static str, Finding)> {
+    if let Some(finding) = remote::filesystem(data, settings, || find_sample(data)) {
+        return vec![("filesystem", finding)];
+    }
     let filesystem = filesystem(data);
     if filesystem.advice.is_some() {
         return vec![("filesystem", filesystem)];

@@ -84,7 +84,7 @@ impl Filler<'_> {
         } = self.plan(span).ok()?;
         let end = bytes.end.div_ceil(self.block_size()) as u32;
         let buffered = match source {
-            Source::Kernel => return None,
+            Source::Kernel | Source::Remote => return None,
             Source::Buffered(reason) => reason,
             Source::Direct(direct) => {
                 self.ready_direct_read().ok()?;

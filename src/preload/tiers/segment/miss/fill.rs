@@ -14,6 +14,7 @@ use super::{Filler, handle_for};
 use crate::files::descriptor::with_path;
 use crate::files::filesystem::Filesystem;
 use crate::runtime::buffers::read_vectors;
+use crate::runtime::sandbox::{self, Optional};
 use crate::tiers::call::Role;
 use crate::tiers::memory;
 use crate::tiers::segment::reads_in_flight::Requested;
@@ -185,6 +186,7 @@ impl Filler<'_> {
     ) -> Result<u32, Bypass> {
         let flags = match source {
             Source::Direct(_) => self.ready_direct_read()?,
+            Source::Remote => 0,
             _ => self.rule_out_writers().map(|()| 0)?,
         };
         let mut run = Run::default();
@@ -202,6 +204,15 @@ impl Filler<'_> {
                 outcome => outcome.inspect(|_| self.count_disk_read(&bytes, None)),
             },
             Source::Buffered(reason) => self.read_buffered(&run, &bytes, reason),
+            Source::Remote => {
+                self.count_disk_read(&bytes, None);
+                let read = || self.read_run(self.descriptor.file(), &run, &bytes, 0);
+                // `rt_sigaction` is tried with the calls that start a thread.
+                match sandbox::allows(self.host.settings, Optional::Thread) {
+                    true => self.host.stack.killably(read),
+                    false => read(),
+                }
+            }
             Source::Kernel => {
                 self.batch.counts[Count::KernelBytes] += bytes.end - bytes.start;
                 self.read_run(self.descriptor.file(), &run, &bytes, 0)
