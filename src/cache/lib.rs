@@ -5,7 +5,8 @@
 //! Who may touch what, when:
 //!
 //! 1. Anybody may look a block up and copy it out, with no lock. The copy counts only if the
-//!    slot's version and the file's incarnation are the same afterwards (`hit`).
+//!    slot's version and the file's incarnation are the same afterwards (`hit`). The slot keeps
+//!    its memory meanwhile (`copies`).
 //! 2. Everything else that changes the index, the file table, the policy or a ledger holds the one lock
 //!    (`lock`), and never waits for a disk while it does.
 //! 3. A slot that is being filled belongs to its filler until the filler lets go or is proved

@@ -117,3 +117,14 @@ pub fn stat_from(found: &rustix::fs::Statx) -> rustix::fs::Stat {
     (stat.st_mtime, stat.st_mtime_nsec) = (found.stx_mtime.tv_sec, found.stx_mtime.tv_nsec.into());
     stat
 }
+
+/// Differs between any two living threads of a process.
+#[inline]
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: on x86-64 a thread's control block starts with its own address.
+    unsafe {
+        std::arch::asm!("mov {}, fs:0", out(reg) pointer, options(nostack, readonly, preserves_flags))
+    };
+    pointer
+}

@@ -146,6 +146,23 @@ impl Cache {
         hit::is_ready(&self.segment, file, block)
     }
 
+    /// For a block that is ready, and that `read_blocks` did not give: this process may have yet to map
+    /// it. False if it cannot. Holds a descriptor for a moment.
+    pub fn prepare_hit(&self, file: FileHandle, block: u32) -> bool {
+        hit::prepare_hit(&self.segment, file, block)
+    }
+
+    /// Whether this process could not map a block a moment ago. A fill would evict for nothing.
+    #[inline]
+    pub fn is_out_of_reach(&self) -> bool {
+        self.segment.is_out_of_reach()
+    }
+
+    /// Maps every block that has memory, which cannot be done once the segment has lost its name.
+    pub(crate) fn reach_all(&self) {
+        (0..Slots::of(&self.segment).used()).for_each(|slot| _ = self.segment.reach_block(slot));
+    }
+
     /// Whether the block is there, or on its way.
     #[inline]
     pub fn holds(&self, file: FileHandle, block: u32) -> bool {
@@ -226,6 +243,12 @@ impl Cache {
     #[inline]
     pub fn room_for(&self, job: Allowance) -> u32 {
         ledger::room_for(&self.segment, job)
+    }
+
+    /// How many blocks the job should give back, since more processes have page tables for them.
+    #[inline]
+    pub fn overdraft(&self, job: Allowance) -> u32 {
+        ledger::overdraft(&self.segment, job)
     }
 
     /// Whether any job has ever kept a ledger of all its memory.

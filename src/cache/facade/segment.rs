@@ -10,7 +10,7 @@ pub use crate::shared_memory::attach::{Listed, Refusal, disagreement, geometry_f
 pub fn remove(settings: &Settings) -> std::io::Result<usize> {
     let mut segments = list(settings.dir)?;
     segments.retain(|segment| segment.name.as_bytes() == settings.cache);
-    let current = Cache::open(settings);
+    let current = Cache::open(settings).inspect(Cache::reach_all);
     for segment in &segments {
         match std::fs::remove_file(&segment.path) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error),

@@ -6,6 +6,7 @@ use pcc_policy::{Damaged, Slot};
 
 use crate::operations::wipe::mending;
 use crate::shared_memory::lock::Held;
+use crate::tables::blocks::copies::Copies;
 use crate::tables::blocks::index::Index;
 use crate::tables::blocks::pending::{MAX_RUN, PendingRing};
 use crate::tables::blocks::policy;
@@ -159,8 +160,12 @@ fn give_back_batch(held: &mut Held, wanted: usize) -> Result<usize, Damaged> {
     }
     batch[..count].sort_unstable();
     let mut given = 0;
-    for adjacent in batch[..count].chunk_by(|a, b| a + 1 == *b) {
-        let released = segment.unback(segment.block_range(adjacent[0], adjacent.len() as u32));
+    let copies = Copies::of(segment).look();
+    let go_together =
+        |&a: &u32, &b: &u32| segment.are_adjacent(a, b) && copies.may_read(a) == copies.may_read(b);
+    for adjacent in batch[..count].chunk_by(go_together) {
+        let released = !copies.may_read(adjacent[0])
+            && segment.unback(segment.block_range(adjacent[0], adjacent.len() as u32));
         for &slot in adjacent {
             let entry = slots.get(slot)?;
             slots.set_backed(entry, !released);

@@ -91,9 +91,11 @@ pub(crate) fn prefer_huge_pages(segment: &Segment, run: &Run) -> bool {
 pub(crate) fn prepare(segment: &Segment, run: &Run) -> bool {
     let mut groups = run
         .reserved()
-        .chunk_by(|a, b| a.slot + 1 == b.slot && a.is_bare == b.is_bare);
+        .chunk_by(|a, b| segment.are_adjacent(a.slot, b.slot) && a.is_bare == b.is_bare);
     groups.all(|group| {
-        !group[0].is_bare || segment.back(segment.block_range(group[0].slot, group.len() as u32))
+        segment.reach_block(group[0].slot).is_some()
+            && (!group[0].is_bare
+                || segment.back(segment.block_range(group[0].slot, group.len() as u32)))
     })
 }
 
@@ -102,10 +104,16 @@ pub(crate) fn buffers<'a>(
     run: &'a Run,
 ) -> impl Iterator<Item = (*mut u8, usize)> + 'a {
     run.reserved()
-        .chunk_by(|a, b| a.slot + 1 == b.slot)
+        .chunk_by(|a, b| segment.are_adjacent(a.slot, b.slot))
         .map(|adjacent| {
             let range = segment.block_range(adjacent[0].slot, adjacent.len() as u32);
-            (segment.address(range.start), range.len())
+            // `prepare` has mapped it.
+            (
+                segment
+                    .block_address(adjacent[0].slot)
+                    .unwrap_or(std::ptr::null_mut()),
+                range.len(),
+            )
         })
 }
 

@@ -10,14 +10,13 @@ use crate::operations::wipe::mending;
 use crate::shared_memory::integers::step;
 use crate::shared_memory::lock::Held;
 use crate::shared_memory::mapping::Segment;
+use crate::tables::blocks::copies::Copies;
+pub use crate::tables::blocks::copies::MAX_COPY;
 use crate::tables::blocks::index::Index;
 use crate::tables::blocks::policy;
 use crate::tables::blocks::slots::{Phase, SLOT_CHUNK, Slots, State};
 use crate::tables::files::{FileHandle, Files};
 use crate::tables::processes::Member;
-
-/// The most blocks in one copy.
-pub const MAX_COPY: usize = 16;
 
 /// The slot that a block was in a moment ago, which saves looking it up again.
 #[derive(Clone, Copy, Debug, Default)]
@@ -76,15 +75,22 @@ pub(crate) fn read_blocks<'a>(
         )
     };
     let guessed = guess.0.and_then(|slot| holding(segment, slot, file, block));
-    hits[0] = guessed.or_else(found)?;
+    let first = guessed.or_else(found)?.slot;
+    let (start, posted) = (
+        segment.block_address(first)?,
+        Copies::of(segment).post(first)?,
+    );
+    // Only what is seen from here on is sure to keep its memory.
+    hits[0] = holding(segment, first, file, block)?;
     if bytes.start >= segment.block_size() || Files::of(segment).entry_of(file).is_none() {
         return None;
     }
-    let (first, mut count) = (hits[0].slot, 1);
+    let mut count = 1;
     // The next chunk of slots may have no memory behind its entries.
     while count < MAX_COPY
         && count * segment.block_size() < bytes.end
         && !(first + count as u32).is_multiple_of(SLOT_CHUNK)
+        && segment.are_adjacent(first + count as u32 - 1, first + count as u32)
         && let Some(hit) = holding(
             segment,
             first + count as u32,
@@ -98,10 +104,11 @@ pub(crate) fn read_blocks<'a>(
     let (hits, blocks) = (&mut hits[..count], segment.block_range(first, count as u32));
     step();
     copy(
-        segment.address(blocks.start + bytes.start),
+        start.wrapping_add(bytes.start),
         bytes.end.min(blocks.len()).saturating_sub(bytes.start),
     );
     fence(Ordering::Acquire);
+    drop(posted);
     let is_intact = |hit: &Hit| {
         Slots::of(segment)
             .get(hit.slot)
@@ -139,6 +146,16 @@ pub(crate) fn prefetch(segment: &Segment, file: FileHandle, byte: u64) -> Guess 
 pub(crate) fn is_ready(segment: &Segment, file: FileHandle, block: u32) -> bool {
     let is_valid = Index::of(segment).phase(file.position(), block) == Some(Phase::Valid);
     is_valid && Files::of(segment).entry_of(file).is_some() && !segment.awaits_wipe()
+}
+
+/// Does what a hit on the block needs and cannot do by itself. False if the block cannot be mapped.
+pub(crate) fn prepare_hit(segment: &Segment, file: FileHandle, block: u32) -> bool {
+    Copies::of(segment).reap_if_full();
+    let found = Index::of(segment)
+        .find(file.position(), block)
+        .ok()
+        .flatten();
+    found.is_none_or(|(slot, _)| segment.reach_block(slot).is_some())
 }
 
 pub(crate) fn holds(segment: &Segment, file: FileHandle, block: u32) -> bool {

@@ -19,6 +19,7 @@ use crate::shared_memory::sizing::{block_budget, ledger_shape};
 use crate::tables::blocks::policy;
 use crate::tables::blocks::slots::Slots;
 use crate::tables::jobs::{JobEntry, Jobs};
+use crate::tables::processes::Processes;
 
 /// A first ledger covers no more memory than this.
 const FIRST_COVERS: u64 = 128 << 20;
@@ -51,6 +52,27 @@ fn enter<'a>(held: &Held<'a>, job: Allowance) -> &'a JobEntry {
     jobs.enter(job, now, |evicted| remove_ledger(segment, evicted))
 }
 
+/// The blocks that a job may be charged for, with no size set. Each process that uses a page has 8
+/// bytes of page table for it, and those come out of the same budget.
+fn most_blocks(segment: &Segment, job: Allowance) -> u64 {
+    let bytes = block_budget(job.bytes, &segment.geometry().config) / 40 * 39;
+    let others = u64::from(Processes::of(segment).members().saturating_sub(1));
+    bytes * 512 / (512 + others) / segment.block_size() as u64
+}
+
+/// Processes come and go, so a sixty-fourth too much is let stand. Needs no lock.
+pub(crate) fn overdraft(segment: &Segment, job: Allowance) -> u32 {
+    let charged = Jobs::of(segment).find(job).map_or(0, JobEntry::charged);
+    let (charged, most) = (
+        charged.min(Slots::of(segment).backed().into()),
+        most_blocks(segment, job),
+    );
+    match segment.geometry().sizing {
+        Sizing::Automatic if charged > most + most / 64 => (charged - most) as u32,
+        _ => 0,
+    }
+}
+
 /// How many more blocks may get memory at the job's expense. Needs no lock.
 pub(crate) fn room_for(segment: &Segment, job: Allowance) -> u32 {
     let (geometry, backed) = (segment.geometry(), Slots::of(segment).backed());
@@ -59,8 +81,7 @@ pub(crate) fn room_for(segment: &Segment, job: Allowance) -> u32 {
         Sizing::Chosen => room,
         Sizing::NoBlocks => 0,
         Sizing::Automatic => {
-            let most =
-                block_budget(job.bytes, &geometry.config) / 40 * 39 / segment.block_size() as u64;
+            let most = most_blocks(segment, job);
             let charged = Jobs::of(segment).find(job).map_or(0, JobEntry::charged);
             most.saturating_sub(charged.min(backed.into()))
                 .min(room.into()) as u32

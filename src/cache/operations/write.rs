@@ -130,7 +130,10 @@ impl Writing<'_> {
                     return discard(held, slot, Some(position));
                 }
                 let within = (from - start) as usize..(to - start) as usize;
-                if !read_back(from, held.stale_bytes(slot, within)) {
+                if !held
+                    .stale_bytes(slot, within)
+                    .is_some_and(|bytes| read_back(from, bytes))
+                {
                     return discard(held, slot, Some(position));
                 }
                 entry.make_valid();

@@ -1,10 +1,11 @@
 //! The file behind a shared segment, found again by its path whenever it is needed.
 
 use std::ffi::CStr;
+use std::ops::Range;
 
 use pcc_system::calls::Fd;
 use pcc_system::text::PathText;
-use rustix::fs::{self, OFlags, Stat};
+use rustix::fs::{self, FallocateFlags, OFlags, Stat};
 use rustix::io::Errno;
 
 /// The file behind a shared cache. No descriptor is kept: the program owns all the numbers.
@@ -42,6 +43,13 @@ impl Home {
         };
         let is_missing = matches!(fs::lstat(self.path.path()), Ok(_) | Err(Errno::NOENT));
         is_missing && nearest_folder().is_some_and(|stat| stat.st_dev == self.identity.0)
+    }
+
+    /// Gives the memory behind some bytes back.
+    pub(super) fn punch(&self, bytes: &Range<u64>) -> bool {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let punch = |file| fs::fallocate(file, flags, bytes.start, bytes.end - bytes.start).is_ok();
+        self.reopen().is_some_and(punch)
     }
 
     pub(super) fn reopen(&self) -> Option<Fd> {

@@ -64,6 +64,16 @@ impl Word {
     }
 }
 
+impl Wide {
+    #[inline]
+    pub(crate) fn replace(&self, expected: u64, new: u64) -> bool {
+        step();
+        self.0
+            .compare_exchange(expected, new, SeqCst, SeqCst)
+            .is_ok()
+    }
+}
+
 /// A table position or nothing, stored so that zeroed memory is nothing.
 #[repr(transparent)]
 pub(crate) struct Link(Word);

@@ -5,6 +5,7 @@
 //! ┌────────┬─────────┬───────────┬─────────┬───────┬────────┬───────┬────────┬───────┬────────┐
 //! │ header │ intents │ processes │ buckets │ notes │ policy │ slots │ policy │ files │ blocks │
 //! │        │ pending │ programs  │         │       │ tables │       │ records│       │        │
+//! │        │ copies  │           │         │       │        │       │        │       │        │
 //! └────────┴─────────┴───────────┴─────────┴───────┴────────┴───────┴────────┴───────┴────────┘
 //!  ╰──────────────────────────────── at most 2.5% of the size ──────────────────────╯
 //! ```
@@ -37,6 +38,7 @@ pub(crate) const JOB_WORDS: usize = 8;
 
 // The bytes of each table's entry. A table whose type has another size does not build.
 pub(super) const INTENT_BYTES: usize = 20;
+pub(super) const COPY_BYTES: usize = 16;
 pub(super) const PENDING_BYTES: usize = 8;
 pub(super) const PROCESS_BYTES: usize = 16 + 8 * ROW_COUNTERS;
 pub(super) const PROGRAM_BYTES: usize = 48 + 8 * ROW_COUNTERS;
@@ -102,7 +104,7 @@ pub(crate) struct Guarded {
     pub slots: [Word; 4],
     pub pending: [Word; 1],
     pub files: [Word; 4],
-    pub processes: [Word; 2],
+    pub processes: [Word; 3],
     pub notes: [Word; 2],
     pub jobs: [Wide; MAX_JOBS * JOB_WORDS],
     pub totals: [Wide; COUNTERS],
@@ -118,6 +120,7 @@ pub(crate) struct Region {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Regions {
     pub intents: Region,
+    pub copies: Region,
     pub pending: Region,
     pub processes: Region,
     pub programs: Region,
@@ -151,6 +154,7 @@ impl Regions {
         };
         Self {
             intents: place((pages / 64).clamp(64, 1024), INTENT_BYTES),
+            copies: place((pages / 128).clamp(16, 256) * 4, COPY_BYTES),
             pending: place((slots / 4).clamp(4, 16384), PENDING_BYTES),
             processes: place((pages / 64).clamp(16, MAX_PROCESSES), PROCESS_BYTES),
             programs: place((pages / 256).clamp(8, MAX_PROGRAMS), PROGRAM_BYTES),

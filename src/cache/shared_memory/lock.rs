@@ -9,9 +9,8 @@ use pcc_system::clock::{MILLISECOND, monotonic_ns, timespec};
 use rustix::thread::futex;
 
 use crate::shared_memory::layout::Region;
-use crate::shared_memory::ledger_area::LedgerArea;
 use crate::shared_memory::liveness::Token;
-use crate::shared_memory::mapping::Segment;
+use crate::shared_memory::mapping::{LedgerArea, Segment};
 
 const WAITERS: u32 = !Token::MASK;
 /// Long enough for a holder that lost its processor to get it back.
@@ -168,12 +167,10 @@ impl<'a> Held<'a> {
     }
 
     /// Some bytes of a stale slot's block, which only the holder of the lock writes.
-    pub(crate) fn stale_bytes(&mut self, slot: u32, within: Range<usize>) -> &mut [u8] {
-        let block = self.segment.block_range(slot, 1);
-        // SAFETY: the range is a block of the mapping, and a reader discards what it copies meanwhile.
-        let block =
-            unsafe { slice::from_raw_parts_mut(self.segment.address(block.start), block.len()) };
-        block.get_mut(within).unwrap_or_default()
+    pub(crate) fn stale_bytes(&mut self, slot: u32, within: Range<usize>) -> Option<&mut [u8]> {
+        let block = self.segment.reach_block(slot)?;
+        // SAFETY: a whole block is mapped there, and a reader discards what it copies meanwhile.
+        unsafe { slice::from_raw_parts_mut(block, self.segment.block_size()) }.get_mut(within)
     }
 }
 

@@ -5,7 +5,6 @@ pub(crate) mod attach;
 pub(crate) mod home;
 pub(crate) mod integers;
 pub(crate) mod layout;
-pub(crate) mod ledger_area;
 pub(crate) mod liveness;
 pub(crate) mod lock;
 pub(crate) mod mapping;

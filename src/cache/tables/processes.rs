@@ -159,10 +159,15 @@ fn read_counters(words: &[Wide]) -> Counters {
     counters
 }
 
+/// The page tables of this many processes are too small to look for the dead among them.
+const FEW: u32 = 8;
+
 shared_struct! {
     struct Head {
         hand: Word,
         joins: Word,
+        /// The rows that are taken.
+        members: Word,
     }
 }
 
@@ -195,13 +200,37 @@ impl<'a> Processes<'a> {
         read_counters(&self.segment.header().guarded.totals)
     }
 
+    /// How many processes have a row, some of which may have been killed. Needs no lock.
+    pub(crate) fn members(self) -> u32 {
+        self.head().members.get().min(self.rows().len() as u32)
+    }
+
+    fn free(self, row: &ProcessEntry) {
+        row.token.set(0);
+        self.head().members.set(self.members().saturating_sub(1));
+    }
+
+    fn free_if_gone(self, held: &mut Held, row: &ProcessEntry) {
+        if row.token.get() != 0 && held.is_gone(Token(row.token.get())) {
+            self.free(row);
+        }
+    }
+
     /// Enters this process. With every row taken by the living, it goes without one.
     pub(crate) fn join(self, held: &mut Held, pid: u32, program_name: &[u8]) -> Member {
         let (program, program_generation) = self.join_program(program_name);
         let rows = self.rows();
+        // Once their number matters, each new process looks after two others.
+        if self.members() > FEW {
+            let turn = self.head().joins.get() as usize * 2;
+            (turn..turn + 2).for_each(|row| self.free_if_gone(held, &rows[row % rows.len()]));
+        }
         let hand = self.head().hand.get() as usize % rows.len();
         let mut from_hand = (0..rows.len()).map(|step| (hand + step) % rows.len());
         let free = from_hand.clone().find(|&row| rows[row].token.get() == 0);
+        self.head()
+            .members
+            .set(self.members() + u32::from(free.is_some()));
         let row = free.or_else(|| {
             from_hand
                 .by_ref()
@@ -285,16 +314,14 @@ impl<'a> Processes<'a> {
 
     pub(crate) fn leave(self, member: &Member) {
         if let Some(row) = self.own_row(member) {
-            row.token.set(0);
+            self.free(row);
         }
     }
 
     pub(crate) fn reap(self, held: &mut Held) {
-        for row in self.rows() {
-            if row.token.get() != 0 && held.is_gone(Token(row.token.get())) {
-                row.token.set(0);
-            }
-        }
+        self.rows()
+            .iter()
+            .for_each(|row| self.free_if_gone(held, row));
     }
 
     pub(crate) fn zero_counters(self) {

@@ -5,6 +5,7 @@
 mod damage;
 mod faults;
 mod jobs;
+mod memory;
 mod model;
 mod spans;
 

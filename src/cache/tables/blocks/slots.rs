@@ -16,6 +16,7 @@ use crate::shared_memory::integers::{Link, Word, shared_struct, view};
 use crate::shared_memory::liveness::Token;
 use crate::shared_memory::lock::Held;
 use crate::shared_memory::mapping::{HUGE_PAGE, Segment};
+use crate::tables::blocks::copies::Copies;
 use crate::tables::chains;
 use crate::tables::processes::LastUser;
 
@@ -347,7 +348,8 @@ impl<'a> Slots<'a> {
     pub(crate) fn reclaim(self, slot: u32, entry: &SlotEntry) -> bool {
         let block = self.segment.block_range(slot, 1);
         let is_disowned = Token(entry.user.get()) == Token::NOBODY;
-        let released = self.segment.unback(block.clone())
+        let released = !Copies::of(self.segment).look().may_read(slot)
+            && self.segment.unback(block.clone())
             && (is_disowned || self.segment.is_hole(block.start));
         if released {
             self.set_backed(entry, false);

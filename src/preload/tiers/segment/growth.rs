@@ -139,6 +139,13 @@ impl Growth {
         self.is_tight
             .store(grant < MIN_GRANT.max(block_size), Relaxed);
         self.next_look.store(now.0 + lasts(spare), Relaxed);
+        if cache.geometry().sizing == Sizing::Automatic
+            && let Some(job) = memory::job(now)
+            && let owed @ 1.. = cache.overdraft(job)
+            && let Some(mut locked) = cache.lock()
+        {
+            locked.discharge(job, owed.min(1024));
+        }
         // In portions, so that others get the lock in between.
         let mut lacking = -spare / block_size;
         while let owed @ 1.. = lacking.max(-cache.room())

@@ -153,7 +153,10 @@ impl<'a> Filler<'a> {
         if block >= self.end_block() {
             return Err(Bypass::Changing);
         } else if self.cache.is_ready(self.descriptor.handle, block) {
-            return Ok(());
+            let is_mapped = self.cache.prepare_hit(self.descriptor.handle, block);
+            return is_mapped.then_some(()).ok_or(Bypass::NoRoom);
+        } else if self.cache.is_out_of_reach() {
+            return Err(Bypass::NoRoom);
         }
         let lead = lead(self.stream, self.cache, self.descriptor);
         let most =

@@ -16,17 +16,14 @@ use crate::shared_memory::home::Home;
 use crate::shared_memory::layout::PAGE;
 
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
-/// A mapping is never unmapped, as `let_go` may be about to cover it. So their number is limited.
-const MAX_MAPPINGS: u64 = 64;
 const ADDRESS_BITS: u32 = 44;
 
 /// Changed only by the holder of the segment's lock.
 #[derive(Default)]
-pub(super) struct LedgerArea {
+pub(in crate::shared_memory) struct LedgerArea {
     /// The mapping's first page, and above that its length in pages. One word, so that they agree.
     mapping: AtomicU64,
     offset: AtomicU64,
-    mappings: AtomicU64,
 }
 
 fn unpack(mapping: u64) -> (*mut c_void, usize) {
@@ -49,17 +46,13 @@ fn extend(file: &Fd, end: u64) -> Option<()> {
     .then_some(())
 }
 
-/// Gives the memory of any job's ledger back.
-pub(super) fn punch(home: Option<&Home>, bytes: &Range<u64>) {
-    if let Some(file) = home.and_then(Home::reopen) {
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        let _ = fs::fallocate(file, flags, bytes.start, bytes.end - bytes.start);
-    }
-}
-
 impl LedgerArea {
     /// The address of these bytes of the file. Without a file they are private memory.
-    pub(super) fn map(&self, home: Option<&Home>, bytes: &Range<u64>) -> Option<*mut u8> {
+    pub(in crate::shared_memory) fn map(
+        &self,
+        home: Option<&Home>,
+        bytes: &Range<u64>,
+    ) -> Option<*mut u8> {
         let length = (bytes.end - bytes.start) as usize;
         let (address, mapped) = unpack(self.mapping.load(SeqCst));
         if (self.offset.load(SeqCst), mapped) == (bytes.start, length) {
@@ -69,10 +62,7 @@ impl LedgerArea {
         let is_too_large = getrlimit(Resource::As)
             .current
             .is_some_and(|limit| limit / 16 < length as u64);
-        if is_too_large
-            || length / PAGE >= 1 << (64 - ADDRESS_BITS)
-            || self.mappings.load(SeqCst) >= MAX_MAPPINGS
-        {
+        if is_too_large || length / PAGE >= 1 << (64 - ADDRESS_BITS) {
             return None;
         }
         let file = match home {
@@ -82,7 +72,8 @@ impl LedgerArea {
             ),
             None => None,
         };
-        self.let_go();
+        // SAFETY: only the holder of the lock uses the mapping, and that is the caller.
+        unsafe { self.unmap() };
         // SAFETY: a new mapping overlaps nothing, and the advice is for that mapping.
         let address = unsafe {
             let address = match file {
@@ -107,7 +98,6 @@ impl LedgerArea {
             }
             address
         };
-        self.mappings.fetch_add(1, SeqCst);
         self.offset.store(bytes.start, SeqCst);
         self.mapping.store(
             (address as usize / PAGE) as u64 | ((length / PAGE) as u64) << ADDRESS_BITS,
@@ -130,7 +120,7 @@ impl LedgerArea {
     }
 
     /// Puts memory behind a range: touching a hole in a full tmpfs would raise SIGBUS.
-    pub(super) fn back(&self, home: Option<&Home>, range: Range<usize>) -> bool {
+    pub(in crate::shared_memory) fn back(&self, home: Option<&Home>, range: Range<usize>) -> bool {
         match self.advise(range.clone(), Advice::LinuxPopulateWrite) {
             // Before Linux 5.14.
             Err(Errno::INVAL) => home.is_none_or(|home| {
@@ -147,7 +137,7 @@ impl LedgerArea {
     }
 
     /// Zeroes all of it, and gives its memory back.
-    pub(super) fn clear(&self, home: Option<&Home>) -> bool {
+    pub(in crate::shared_memory) fn clear(&self, home: Option<&Home>) -> bool {
         let advice = if home.is_some() {
             Advice::LinuxRemove
         } else {
@@ -157,7 +147,7 @@ impl LedgerArea {
     }
 
     /// Leaves zeroes in the mapping's place, which another thread may still be using.
-    pub(super) fn let_go(&self) {
+    pub(in crate::shared_memory) fn let_go(&self) {
         let (address, length) = unpack(self.mapping.swap(0, SeqCst));
         if length > 0 {
             let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
@@ -168,7 +158,7 @@ impl LedgerArea {
 
     /// # Safety
     /// Nobody may be using the mapping, or be about to.
-    pub(super) unsafe fn unmap(&self) {
+    pub(in crate::shared_memory) unsafe fn unmap(&self) {
         let (address, length) = unpack(self.mapping.swap(0, SeqCst));
         if length > 0 {
             // SAFETY: by the caller's word.

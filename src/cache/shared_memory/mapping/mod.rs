@@ -1,33 +1,32 @@
 //! A mapped segment, lent out region by region. All pointer arithmetic on it is here.
 
+mod ledger_area;
+mod windows;
+
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-use std::ffi::c_void;
 use std::ops::Range;
 use std::slice;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use memmap2::{MmapOptions, MmapRaw};
 use pcc_system::calls::{Fd, syscall};
 use rustix::fs::{FallocateFlags, SeekFrom, seek};
 use rustix::io::Errno;
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, Advice};
 
+pub(super) use self::ledger_area::LedgerArea;
+pub(crate) use self::windows::HUGE_PAGE;
+use self::windows::Windows;
 use crate::shared_memory::home::Home;
 use crate::shared_memory::integers::{Link, Shared, Wide};
 use crate::shared_memory::layout::{self, Geometry, Header, PAGE, Region};
-use crate::shared_memory::ledger_area::{self, LedgerArea};
 use crate::shared_memory::liveness::{Token, claim_token, has_died};
 
 /// Enough to walk the page tables and set the processor's own prefetcher going.
 const PREFETCH_LINES: usize = 8;
-pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
 /// One process's view of a segment.
 pub(crate) struct Segment {
-    /// Address space, with room to start the segment at a huge page.
-    space: MmapRaw,
-    start: usize,
-    length: usize,
+    windows: Windows,
     geometry: Geometry,
     token: Token,
     /// `None` for a cache that is private to the process.
@@ -50,37 +49,15 @@ macro_rules! tables {
 impl Segment {
     /// Maps the segment's file, or without one, private memory.
     pub(super) fn map(geometry: Geometry, shared: Option<(&Fd, Home)>) -> Result<Self, Errno> {
-        let length = geometry.segment_bytes() as usize;
-        let space = MmapOptions::new()
-            .len(length + HUGE_PAGE)
-            .no_reserve_swap()
-            .map_anon();
-        let space = MmapRaw::from(space.map_err(|_| Errno::NOMEM)?);
-        let start = (space.as_mut_ptr() as usize).next_multiple_of(HUGE_PAGE);
         let (file, home) = shared.unzip();
-        if let Some(file) = file {
-            let (access, flags) = (
-                ProtFlags::READ | ProtFlags::WRITE,
-                MapFlags::SHARED | MapFlags::FIXED,
-            );
-            // SAFETY: the range lies within `space`, which is ours and unused.
-            unsafe { mm::mmap(start as *mut c_void, length, access, flags, file, 0) }?;
-        }
         let mut segment = Self {
-            space,
-            start,
-            length,
+            windows: Windows::new(&geometry, file)?,
             geometry,
             token: Token::PRIVATE,
             home,
             ledger: LedgerArea::default(),
             has_let_go: AtomicBool::new(false),
         };
-
-        // A child must not keep its parent's token alive, nor a core dump hold other files' data.
-        for advice in [Advice::LinuxDontFork, Advice::LinuxDontDump] {
-            segment.advise(0..length, advice)?;
-        }
         if let Some(file) = file {
             segment.token = claim_token(&segment.header().lock.last_token, file)?;
         }
@@ -114,7 +91,7 @@ impl Segment {
     tables!(intents: layout::INTENT_BYTES, pending: layout::PENDING_BYTES,
             processes: layout::PROCESS_BYTES, programs: layout::PROGRAM_BYTES,
             block_buckets: size_of::<Link>(), file_buckets: size_of::<Link>(),
-            slots: layout::SLOT_BYTES, files: layout::FILE_BYTES);
+            copies: layout::COPY_BYTES, slots: layout::SLOT_BYTES, files: layout::FILE_BYTES);
 
     pub(crate) fn notebook(&self, which: usize) -> (&[Link], &[Wide]) {
         let regions = &self.geometry.regions;
@@ -136,15 +113,55 @@ impl Segment {
         start..start + count.min(slots - first) as usize * self.block_size()
     }
 
+    /// Where a byte of the bookkeeping is.
     #[inline]
     pub(crate) fn address(&self, offset: usize) -> *mut u8 {
-        (self.start + offset) as *mut u8
+        (self.windows.head() + offset) as *mut u8
+    }
+
+    /// Where a slot's block is, if this process has mapped it.
+    #[inline]
+    pub(crate) fn block_address(&self, slot: u32) -> Option<*mut u8> {
+        self.windows.find(self.block_range(slot, 1).start)
+    }
+
+    /// Whether the second slot's block follows the first one's in memory.
+    #[inline]
+    pub(crate) fn are_adjacent(&self, slot: u32, next: u32) -> bool {
+        let window = |slot| self.windows.number_of(self.block_range(slot, 1).start);
+        slot.wrapping_add(1) == next && window(slot) == window(next)
+    }
+
+    /// Where a byte is, after mapping it if need be. That may hold a descriptor for a moment.
+    fn reach(&self, offset: usize) -> Option<*mut u8> {
+        if self.windows.find(offset).is_none() && !self.has_let_go() {
+            self.windows.open(self.home.as_ref(), offset)?;
+            // Whoever let go meanwhile may not have seen the new window.
+            if self.has_let_go.load(Ordering::SeqCst) {
+                self.windows.cover();
+            }
+        }
+        self.windows.find(offset)
+    }
+
+    pub(crate) fn reach_block(&self, slot: u32) -> Option<*mut u8> {
+        self.reach(self.block_range(slot, 1).start)
+    }
+
+    /// Whether a block could not be mapped a moment ago.
+    pub(crate) fn is_out_of_reach(&self) -> bool {
+        self.windows.is_paused()
     }
 
     /// Starts fetching a block from main memory, from a byte within it.
     #[inline]
     pub(crate) fn prefetch_block(&self, slot: u32, within: usize) {
-        let start = self.address(self.block_range(slot, 1).start + within);
+        let Some(start) = self
+            .block_address(slot)
+            .map(|block| block.wrapping_add(within))
+        else {
+            return;
+        };
         for line in 0..PREFETCH_LINES {
             // SAFETY: a prefetch cannot fault.
             unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64).cast()) };
@@ -153,20 +170,20 @@ impl Segment {
 
     /// Zeroes a block past its first `filled` bytes. For the slot's filler, once it has memory.
     pub(crate) fn zero_block_from(&self, slot: u32, filled: usize) {
-        let block = self.block_range(slot, 1);
-        let filled = filled.min(block.len());
-        // SAFETY: the bytes are within a block, where any content is tolerated.
-        unsafe {
-            self.address(block.start + filled)
-                .write_bytes(0, block.len() - filled)
-        };
+        let filled = filled.min(self.block_size());
+        if let Some(block) = self.block_address(slot) {
+            // SAFETY: the bytes are within a block, where any content is tolerated.
+            unsafe { block.add(filled).write_bytes(0, self.block_size() - filled) };
+        }
     }
 
+    /// The range is of the bookkeeping, or of adjacent blocks.
     fn advise(&self, range: Range<usize>, advice: Advice) -> Result<(), Errno> {
         let start = range.start / PAGE * PAGE;
-        let length = range.end.min(self.length).saturating_sub(start);
-        // SAFETY: the range is within our mapping, where any content is tolerated.
-        unsafe { mm::madvise(self.address(start).cast(), length, advice) }
+        let address = self.reach(start).ok_or(Errno::NOMEM)?;
+        let end = range.end.min(self.geometry.segment_bytes() as usize);
+        // SAFETY: the range is within one of our mappings, where any content is tolerated.
+        unsafe { mm::madvise(address.cast(), end.saturating_sub(start), advice) }
     }
 
     /// Puts memory behind a range: touching a hole in a full tmpfs would raise SIGBUS.
@@ -189,16 +206,16 @@ impl Segment {
         const MADV_COLLAPSE: usize = 25;
         let start = offset / HUGE_PAGE * HUGE_PAGE;
         // The kernel does not collapse a range that is all hole.
-        start + HUGE_PAGE <= self.length && self.back(offset..offset + 1) && {
-            // SAFETY: the range is within our mapping, and keeps its content.
-            unsafe {
-                syscall(
-                    libc::SYS_madvise,
-                    [self.start + start, HUGE_PAGE, MADV_COLLAPSE, 0, 0, 0],
-                )
-            }
-            .is_ok()
-        }
+        let is_ready = start + HUGE_PAGE <= self.geometry.segment_bytes() as usize
+            && self.back(offset..offset + 1);
+        self.windows
+            .find(start)
+            .filter(|_| is_ready)
+            .is_some_and(|address| {
+                let arguments = [address as usize, HUGE_PAGE, MADV_COLLAPSE, 0, 0, 0];
+                // SAFETY: the range is within one of our mappings, and keeps its content.
+                unsafe { syscall(libc::SYS_madvise, arguments) }.is_ok()
+            })
     }
 
     /// Whether the segment's file has no page at the offset.
@@ -212,14 +229,17 @@ impl Segment {
         self.home.as_ref().is_none_or(is_hole)
     }
 
-    /// Gives a range's pages back, but for those of a huge page that I/O is using.
+    /// Gives the pages of adjacent blocks back, but for those of a huge page that I/O is using. Nobody
+    /// may be copying from them.
     pub(crate) fn unback(&self, range: Range<usize>) -> bool {
-        let advice = if self.home.is_some() {
-            Advice::LinuxRemove
-        } else {
-            Advice::LinuxDontNeed
-        };
-        self.advise(range, advice).is_ok()
+        match (&self.home, self.windows.find(range.start)) {
+            (Some(_), Some(_)) => self.advise(range, Advice::LinuxRemove).is_ok(),
+            (Some(home), None) => {
+                !self.has_let_go() && home.punch(&(range.start as u64..range.end as u64))
+            }
+            (None, Some(_)) => self.advise(range, Advice::LinuxDontNeed).is_ok(),
+            (None, None) => true,
+        }
     }
 
     /// Lets go of the segment while other threads may still be using it. They find zeroes in its
@@ -227,13 +247,7 @@ impl Segment {
     pub(crate) fn let_go(&self) {
         self.has_let_go.store(true, Ordering::SeqCst);
         self.ledger.let_go();
-        let (address, length) = (self.address(0).cast::<c_void>(), self.length);
-        let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
-        // SAFETY: this replaces our own mapping, and zero is a valid value of everything in it.
-        let _ = unsafe {
-            mm::mmap_anonymous(address, length, ProtFlags::READ | ProtFlags::WRITE, flags)
-        };
-        let _ = self.advise(0..length, Advice::LinuxDontDump);
+        self.windows.cover();
     }
 
     #[inline]
@@ -247,7 +261,10 @@ impl Segment {
     /// The cache must never be used or dropped again.
     pub(crate) unsafe fn unmap(&self) {
         // SAFETY: by the caller's word.
-        let _ = unsafe { mm::munmap(self.space.as_mut_ptr().cast(), self.space.len()) };
+        unsafe {
+            self.windows.unmap();
+            self.ledger.unmap();
+        }
     }
 
     pub(super) fn ledger_area(&self) -> (&LedgerArea, Option<&Home>) {
@@ -256,7 +273,7 @@ impl Segment {
 
     /// Gives the memory of any job's ledger back.
     pub(crate) fn punch_ledger(&self, bytes: &Range<u64>) {
-        ledger_area::punch(self.home.as_ref(), bytes);
+        self.home.as_ref().map(|home| home.punch(bytes));
     }
 
     /// This process's.
