@@ -141,6 +141,8 @@ def _parser() -> argparse.ArgumentParser:
 def parse() -> argparse.Namespace:
     options = _parser().parse_args()
     preset = _QUICK if options.quick else _MICRO if options.micro else {}
+    if options.workloads is None and not preset and not options.report:
+        options.workloads = [name for name, one in runnable().items() if one.is_possible()]
     for name, value in {"workloads": list(runnable()), **_FULL, **preset}.items():
         if getattr(options, name) is None:
             setattr(options, name, value)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from . import BenchError, say
 from .process import Command, run_together
-from .site import WORKLOADS, Site, install_debian, install_python
+from .site import WORKLOADS, Site, User, install_debian, install_python
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,21 @@ class Workload:
     needs: list[str] = field(default_factory=list)
     parts: list[str] = field(default_factory=list)
     scaled: bool = True
+    requires: str = ""
 
     @staticmethod
     def named(name: str) -> "Workload":
         return Workload(name, **tomllib.loads((WORKLOADS / name / "workload.toml").read_text()))
+
+    def is_possible(self) -> bool:
+        """Says so if the machine does not let the workloads' user do what this one must."""
+        if not self.requires:
+            return True
+        test, become = ["sh", "-c", self.requires], User.unprivileged().become
+        if subprocess.run(test, preexec_fn=become, capture_output=True, check=False).returncode:
+            say(f"note: leaving out {self.name}, since `{self.requires}` fails for its user")
+            return False
+        return True
 
     def members(self) -> list["Workload"]:
         """What runs at the same time: a mix's parts, or else just this one."""
