@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+from collections import Counter
 from dataclasses import asdict, dataclass, replace
 
 from . import MIB, BenchError, say
 from .cgroup import Group
-from .footprint import PAGE, STRACE, Footprint, evict
+from .footprint import PAGE, STRACE, Footprint, evict, mapped_bytes
 from .process import Finished, run_together
 from .site import Site, install_debian
 from .workload import Workload
@@ -107,11 +108,23 @@ def _with_peaks(site: Site, workload: Workload, known: Calibration, parent: Grou
     evict(known.files + known.programs)
     samples: list[tuple[int, int]] = []
     commands = [member.command(site, "run") for member in workload.members()]
+    files = set(known.files)
+    most_mapped: Counter[str] = Counter()
+
+    def sample() -> None:
+        nonlocal most_mapped
+        unreclaimable, mapped = group.own_memory()
+        # Mapped data is no text, and is counted a little longer than its process shows it.
+        most_mapped |= mapped_bytes(group.smaps(), files)
+        samples.append((unreclaimable, max(0, mapped - most_mapped.total())))
+
     with parent.child() as group:
-        finished = run_together(
-            commands, site.user, group, sample=lambda: samples.append(group.own_memory())
-        )
+        finished = run_together(commands, site.user, group, sample=sample)
     if output_digest(site, workload, finished.succeeded()) != known.output:
         raise BenchError(f"{workload.name} prints something else each time, even without pcc")
     unreclaimable, text = map(max, zip(*samples, strict=True))
-    return replace(known, unreclaimable_bytes=unreclaimable, text_bytes=text)
+    # A mix has its parts' mapped bytes already.
+    distinct = known.distinct_bytes + (0 if workload.parts else most_mapped.total())
+    return replace(
+        known, unreclaimable_bytes=unreclaimable, text_bytes=text, distinct_bytes=distinct
+    )

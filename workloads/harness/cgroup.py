@@ -108,6 +108,15 @@ class Group:
             anonymous, mapped = stat["rss"], stat["mapped_file"]
         return anonymous + stat["shmem"] + kernel, max(0, mapped - stat["shmem"])
 
+    def smaps(self) -> list[str]:
+        """The lines of all its processes' mappings."""
+        assert self.memory
+        lines: list[str] = []
+        for pid in self.memory.read("cgroup.procs").split():
+            with suppress(FileNotFoundError, ProcessLookupError):
+                lines += Path(f"/proc/{pid}/smaps").read_text(errors="replace").splitlines()
+        return lines
+
     def oom_kills(self) -> int:
         if self.memory is None:
             return 0

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,6 +20,7 @@ _OPEN = re.compile(rf"openat\(.* = (\d+)<{_NAME}>")
 _SEEK = re.compile(rf"lseek\((\d+)<{_NAME}>.* = (\d+)$")
 _READ = re.compile(rf"read\((\d+)<{_NAME}>.* = (\d+)$")
 _PREAD = re.compile(rf"pread64\(\d+<{_NAME}>.*, (\d+)\) += (\d+)$")
+_MAP = re.compile(rf"mmap\(.*<{_NAME}>")
 _PROGRAM = re.compile(rf'execve\("{_NAME}"|mmap\(.*PROT_EXEC.*<{_NAME}>')
 
 
@@ -42,6 +43,9 @@ class Footprint:
                 offsets[call[1], call[2]] = 0
             elif call := _PROGRAM.match(line):
                 self.programs.add(_path(call[1] or call[2]))
+            elif call := _MAP.match(line):
+                # Which of its pages are used only `mapped_bytes` can tell.
+                self.pages.setdefault(_path(call[1]), set())
 
     def _add_read(self, name: str, offset: int, length: int) -> None:
         if length:
@@ -50,6 +54,19 @@ class Footprint:
 
 def _path(hexadecimal: str) -> Path:
     return Path(os.fsdecode(bytes.fromhex(hexadecimal.replace("\\x", ""))))
+
+
+def mapped_bytes(smaps: Iterable[str], files: Container[str]) -> Counter[str]:
+    """How much of each of the files is in page tables, by the lines of some processes' smaps."""
+    found: Counter[str] = Counter()
+    file = ""
+    for line in smaps:
+        words = line.rstrip("\n").split(maxsplit=5)
+        if not words[0].endswith(":"):
+            file = "".join(words[5:])
+        elif words[0] == "Pss:" and file in files:
+            found[file] += int(words[1]) * 1024
+    return found
 
 
 def evict(files: Iterable[str | Path]) -> None:

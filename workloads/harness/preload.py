@@ -22,7 +22,7 @@ _SEGMENTS = Path("/dev/shm")
 _REPORT = "report.json"
 _COUNTERS = (
     *("reads", "bytes", "hits", "misses", "hit_bytes", "disk_bytes", "kernel_bytes"),
-    *("job_disk_bytes", "saved_bytes", "dropped_bytes", "prefetched_bytes"),
+    *("job_disk_bytes", "saved_bytes", "dropped_bytes", "prefetched_bytes", "mapped_bytes"),
 )
 
 

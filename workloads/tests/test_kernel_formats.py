@@ -3,7 +3,7 @@ import unittest
 from pathlib import Path
 
 from harness.cgroup import Controller, DiskReads, Group, own_folders
-from harness.footprint import Footprint
+from harness.footprint import Footprint, mapped_bytes
 
 
 class Cgroups(unittest.TestCase):
@@ -54,3 +54,15 @@ class Traces(unittest.TestCase):
         )
         self.assertEqual(footprint.pages, {Path("/a"): {0, 1, 2, 10}})
         self.assertEqual(footprint.programs, {Path("/b")})
+
+    def test_mapped_data_is_told_from_mapped_text(self) -> None:
+        smaps = [
+            "7f00-7f80 r--s 00000000 fe:00 12      /data/a b",
+            "Rss:                 512 kB",
+            "Pss:                 256 kB",
+            "7f80-7f90 r-xp 00000000 fe:00 13      /usr/bin/c",
+            "Pss:                  64 kB",
+            "7f90-7fa0 rw-p 00000000 00:00 0 ",
+            "Pss:                   4 kB",
+        ]
+        self.assertEqual(mapped_bytes(smaps, {"/data/a b"}), {"/data/a b": 256 << 10})
