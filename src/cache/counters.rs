@@ -53,6 +53,7 @@ named! {
         Lost "lost_bytes" "about how much pcc read from disk, and the kernel alone would not have",
         Dropped "dropped_bytes" "bytes that pcc asked the page cache to drop",
         Prefetched "prefetched_bytes" "bytes read from disk for files that were not open yet",
+        Mapped "mapped_bytes" "bytes of mapped files that the program was seen to use",
         Uncounted "uncounted_reads" "reads whose cost on the disk or the network the kernel does not count",
         Unestimated "unestimated_bytes" "bytes that replaced others in a segment that works alone, with no estimate of the kernel",
     }
@@ -122,7 +123,10 @@ impl Counters {
 
     /// The share of the bytes read that did not come from disk.
     pub fn job_hit_ratio(&self) -> Option<f64> {
-        let (read, disk) = (self[Count::Bytes], self.job_disk_bytes()?);
+        let (read, disk) = (
+            self[Count::Bytes].saturating_add(self[Job::Mapped]),
+            self.job_disk_bytes()?,
+        );
         (read > 0).then(|| read.saturating_sub(disk) as f64 / read as f64)
     }
 

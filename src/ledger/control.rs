@@ -16,6 +16,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::words::Mapped;
+
 use crate::estimate::Capacity;
 
 const MIB: u64 = 256;
@@ -29,6 +31,8 @@ pub struct Memory {
     pub free: u64,
     /// File pages that no program has mapped.
     pub cached: u64,
+    /// File pages that some program has mapped: code, or data.
+    pub mapped: u64,
     /// A running total of the pages that the kernel evicted and read again.
     pub refaults: u64,
 }
@@ -67,6 +71,10 @@ pub struct Orders {
     pub wants_look: bool,
     /// The kernel's own read-ahead is small enough for the margin to have room for it.
     pub trusts_read_ahead: bool,
+    /// What is kept free, in pages.
+    pub margin: u64,
+    /// How many pages the job has used.
+    pub clock: u64,
 }
 
 #[repr(C)]
@@ -109,6 +117,11 @@ pub(crate) struct Control {
     refaults: u64,
     refaults_at_turn: u64,
     surprises: u64,
+    /// The mapped pages that are watched data, and the part of them that the kernel may take.
+    watched: u64,
+    offered: u64,
+    /// The part that is probably in use unseen, and would take the kernel's room too.
+    silent: u64,
 }
 
 impl Control {
@@ -143,7 +156,9 @@ impl Control {
             0
         };
         Capacity {
-            most: self.capacity + segment_pages,
+            most: (self.capacity + segment_pages)
+                .saturating_sub(self.silent)
+                .max(contested),
             contested,
         }
     }
@@ -154,7 +169,16 @@ impl Control {
 
     /// Room for two steps, and for what the kernel charges in advance.
     fn margin(&self) -> u64 {
-        2 * self.step() + MIB / 2 + self.extra_margin + self.steered_window.min(self.capacity / 32)
+        // Page faults do not wait for a drop, and the kernel reads ahead of them as it likes.
+        let for_faults = match self.watched {
+            0 => 0,
+            _ => (self.capacity / 32).clamp(2 * MIB, 256 * MIB),
+        };
+        2 * self.step()
+            + MIB / 2
+            + for_faults
+            + self.extra_margin
+            + self.steered_window.min(self.capacity / 32)
     }
 
     fn is_tight(&self) -> bool {
@@ -188,12 +212,23 @@ impl Control {
             is_full: self.spare < self.margin() as i64,
             capacity: self.capacity,
             trusts_read_ahead: (1..=self.capacity / 32).contains(&self.window),
+            margin: self.margin(),
+            clock: self.clock,
             wants_look: self.capacity == 0 || self.brought_since_look >= unseen,
         }
     }
 
     pub fn look(&mut self, memory: Memory) {
-        let (free, cached) = (memory.free.min(MAX_PAGES), memory.cached.min(MAX_PAGES));
+        // The rest of what is mapped is the programs' own. This also forgets a process that was killed.
+        self.watched = self.watched.min(memory.mapped).min(MAX_PAGES);
+        self.offered = self.offered.min(self.watched);
+        self.silent = self.silent.min(self.watched);
+        // The kernel takes what is offered only after a walk over all else, which ages that too. So it
+        // must find much.
+        let reserve = self.capacity / 3;
+        let takable = self.offered.saturating_sub(reserve);
+        let free = memory.free.min(MAX_PAGES) + takable;
+        let cached = memory.cached.min(MAX_PAGES) + self.watched - takable;
         let has_overflowed = self.mode() == Mode::Steering
             && self.probe_left == 0
             && free < self.margin() / 4
@@ -213,6 +248,12 @@ impl Control {
         self.refaults = refaults;
         self.spare = free as i64 - self.margin() as i64;
         self.brought_since_look = 0;
+    }
+
+    pub fn note_mapped(&mut self, mapped: Mapped) {
+        self.watched = self.watched.saturating_sub(mapped.before) + mapped.now.min(MAX_PAGES);
+        self.offered = mapped.offered.min(self.watched);
+        self.silent = mapped.silent.min(self.watched);
     }
 
     pub fn note_brought(&mut self, pages: u32) {
@@ -252,7 +293,7 @@ impl Control {
         is_in_run: bool,
         held: u64,
     ) {
-        if distance >= self.capacity - self.kernel_capacity(0).contested {
+        if distance >= self.kernel_capacity(0).most - self.kernel_capacity(0).contested {
             self.thrashed_at = self.clock;
         }
         if distance >= self.capacity / 2 {
@@ -354,7 +395,11 @@ impl Control {
             self.failed_probes = self.failed_probes.saturating_sub(1);
         }
         self.turns_until_probe = self.turns_until_probe.saturating_sub(1);
-        if self.turns_until_probe == 0 && others > (self.capacity / 64).max(self.margin()) {
+        // While pages are only offered, the kernel evicts anyway.
+        if self.turns_until_probe == 0
+            && self.offered == 0
+            && others > (self.capacity / 64).max(self.margin())
+        {
             self.probe = others >> (1 + self.failed_probes.min(MAX_DOUBLINGS));
         }
         self.probe_left = self.probe;

@@ -19,7 +19,7 @@ use crate::tables::files::Files;
 use crate::tables::pool::{Back, Checked, PoolHeader};
 use crate::tables::trail::{Step, Trail, TrailHeader};
 use crate::victims::{Reach, Victims};
-use crate::words::{FileName, Tally, Touch, Way};
+use crate::words::{FileName, Mapped, Tally, Touch, Way};
 
 /// Uses of one extent this close together are one reference.
 const CORRELATED: u32 = 4;
@@ -168,6 +168,24 @@ impl<'a> Ledger<'a> {
         self.forget_evicted()
     }
 
+    /// Call before `look`.
+    pub fn note_mapped(&mut self, mapped: Mapped, tally: &mut Tally) {
+        self.control.note_mapped(mapped);
+        self.count_saved(0, mapped.regretted.into(), tally);
+    }
+
+    /// Whether the job has brought the page in, now or earlier.
+    pub fn is_ours(&self, name: FileName, page: u32) -> Checked<bool> {
+        let pieces = self.shape.pieces(page..page.saturating_add(1)).next();
+        let Some((file, (number, mask, _))) = self.files.find(name.id())?.zip(pieces) else {
+            return Ok(false);
+        };
+        let slot = self.extents.find(file, number)?;
+        slot.map_or(Ok(false), |slot| {
+            Ok(self.extents.get(slot)?.masks().ours & mask != 0)
+        })
+    }
+
     /// What cannot be resident any more the kernel has evicted, oldest first.
     fn forget_evicted(&mut self) -> Checked<()> {
         for _ in 0..self.extents.slots() {
@@ -261,6 +279,10 @@ impl<'a> Ledger<'a> {
             };
             let before = self.extents.get(slot)?;
             let mut masks = before.masks();
+            if touch.way == Way::Faulted {
+                masks.held &= !mask;
+                masks.foreign &= !mask;
+            }
             masks.read_ahead |= self.claim(file, &mut masks, mask, pages)?;
             let missed = masks.fresh & mask;
             masks.fresh &= !mask;

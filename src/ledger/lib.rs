@@ -27,4 +27,4 @@ pub use guesses::{Guess, Guesses};
 pub use ledger::{FileRow, Ledger, Summary};
 pub use shape::Shape;
 pub use victims::{Reach, Victim, Victims};
-pub use words::{FileName, Tally, Touch, Way};
+pub use words::{FileName, Mapped, Tally, Touch, Way};

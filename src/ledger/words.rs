@@ -29,6 +29,8 @@ pub enum Way {
     Fetched,
     /// The segment served the pages, so they count only towards the estimate.
     Served,
+    /// The program used the pages through a mapping, and all of them came from disk.
+    Faulted,
 }
 
 /// Something that happened to the pages `first..end` of a file. All zeroes is valid.
@@ -41,6 +43,20 @@ pub struct Touch {
     pub disk_pages: u32,
     pub way: Way,
     pub signature: Signature,
+}
+
+/// What a process has of the files that it maps and watches, in pages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mapped {
+    /// In its page tables, now and when it last told.
+    pub now: u64,
+    pub before: u64,
+    /// The part of that which it could not drop, and has offered to the kernel.
+    pub offered: u64,
+    /// The part that the kernel has kept for long, with no use to be seen.
+    pub silent: u64,
+    /// Pages that it had dropped, and has read again outside any sweep.
+    pub regretted: u32,
 }
 
 /// What some touches add to the counters, in pages.

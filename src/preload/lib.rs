@@ -1,7 +1,8 @@
 //! Private to the library and the command: only the hooks are an interface.
 //!
 //! `libpcc.so` is a guest. It has no signal handler, holds no descriptor between two calls, never
-//! calls `malloc`, and leaves `errno` as the kernel would. `calls::read` is the place to start.
+//! calls `malloc`, and leaves `errno` as the kernel would. Its one thread is for mapped files.
+//! `calls::read` is the place to start.
 //! Each room below imports only from those after it.
 #![deny(unsafe_code)]
 #![cfg_attr(test, allow(dead_code))]

@@ -128,6 +128,7 @@ pub struct Settings<'a> {
     pub trace: Option<&'a [u8]>,
     pub direct: bool,
     pub spill: bool,
+    pub maps: bool,
     pub prefetch: bool,
     pub syscalls: Syscalls,
     pub disable: bool,
@@ -152,6 +153,7 @@ impl Default for Settings<'_> {
             trace: None,
             direct: true,
             spill: true,
+            maps: true,
             prefetch: true,
             syscalls: Syscalls::Auto,
             disable: false,
@@ -314,6 +316,9 @@ settings! {
     "PCC_SPILL" "spill" "SWITCH", "Use the page cache as a second tier, and steer it; off leaves the segment alone, for experiments",
         "on or off", "on",
         |s, value| s.spill = switch(value)?;
+    "PCC_MAPS" "maps" "SWITCH", "Steer the files that the program maps, from a thread, once they outgrow the memory",
+        "on or off", "on",
+        |s, value| s.maps = switch(value)?;
     "PCC_PREFETCH" "prefetch" "SWITCH", "Fetch the files that a loop will read next", "on or off", "on",
         |s, value| s.prefetch = switch(value)?;
     "PCC_SYSCALLS" "syscalls" "WHICH",

@@ -21,6 +21,8 @@ pub struct Headroom {
     pub free: u64,
     /// File pages that no program has mapped. While half of the memory is free, all that is in use.
     pub cached: u64,
+    /// File pages that some program has mapped. Zero while half of the memory is free.
+    pub mapped: u64,
     /// A running total of the bytes that the kernel evicted and read again. Zero while half of the
     /// memory is free, and where the kernel does not count them.
     pub refaulted: u64,
@@ -237,6 +239,7 @@ impl Gauge {
                 available: free,
                 free,
                 cached: usage,
+                mapped: 0,
                 refaulted: 0,
             });
         }
@@ -264,6 +267,7 @@ impl Gauge {
             available: (free + reclaimable).min(limit),
             free,
             cached: file_pages.saturating_sub(mapped),
+            mapped: mapped.min(file_pages),
             refaulted: refaulted_pages.unwrap_or(0).saturating_mul(PAGE as u64),
         })
     }
@@ -294,6 +298,7 @@ fn from_meminfo(text: &str) -> Option<Headroom> {
         available,
         free: free.saturating_sub(watermarks),
         cached: file_pages.saturating_sub(mapped),
+        mapped: mapped.min(file_pages),
         refaulted: 0,
     })
 }
@@ -308,6 +313,7 @@ fn from_sysinfo() -> Headroom {
         available: (info.freeram + info.bufferram) * unit,
         free: limit,
         cached: 0,
+        mapped: 0,
         refaulted: 0,
     }
 }

@@ -3,18 +3,20 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pcc_cache::counters::{Bypass, Count, Counters};
+use pcc_cache::counters::{Bypass, Count, Counters, Job};
 use pcc_settings::glob;
 use pcc_settings::{ReportFormat, ReportTo, Settings};
 use pcc_system::calls::{Cause, Fd};
 use pcc_system::text::{PathText, Plain, Text};
 use rustix::fs::OFlags;
 
+use super::map;
 use super::state::Thread;
 use crate::observe::report::Report;
-use crate::runtime::process::{Process, attachment};
+use crate::runtime::process::{Host, Process, attachment};
 use crate::runtime::thread::ThreadState;
 use crate::runtime::{config, sandbox, stderr};
+use crate::tiers::mapped::watcher;
 
 /// A destructor that runs after ours may read, and may call `_exit`.
 static HAS_EXITED: AtomicBool = AtomicBool::new(false);
@@ -42,6 +44,7 @@ pub fn before_closing_stderr() {
     if stderr::original().is_some() && Process::get().is_some_and(Process::is_caller) {
         if settings.report == ReportTo::Stderr {
             before_losing_control();
+            map::go_on();
         }
         stderr::forget();
     }
@@ -63,6 +66,7 @@ fn wind_up(is_leaving: bool) -> bool {
         return false;
     };
     stack.run(|| {
+        Host::new(stack).and_then(|host| watcher::wind_up(&host));
         for entered in Thread::all().filter_map(|thread| thread.visit(stack)) {
             entered.state.wind_up(entered.host);
         }
@@ -73,7 +77,7 @@ fn wind_up(is_leaving: bool) -> bool {
             locked.leave(member);
         }
         let counters = process.take_totals();
-        if counters[Count::Reads] > 0 || counters[Bypass::Stdio] > 0 {
+        if counters[Count::Reads] > 0 || counters[Job::Mapped] > 0 || counters[Bypass::Stdio] > 0 {
             deliver(settings, process, &counters);
         }
     });

@@ -14,6 +14,7 @@ use crate::runtime::process::attachment::Attachment;
 use crate::runtime::thread::{self, Mark, ThreadState};
 use crate::tiers::choice::Chooser;
 use crate::tiers::kernel::follower::{Follower, Parts};
+use crate::tiers::mapped::watcher;
 use crate::tiers::segment::growth::Growth;
 use crate::tiers::segment::reads_in_flight::ReadsInFlight;
 
@@ -67,6 +68,7 @@ impl State {
         if let Some(attachment) = attachment {
             Growth::watch(attachment, now);
         }
+        watcher::consider(host, now);
         self.tick = now;
     }
 
@@ -90,6 +92,7 @@ impl State {
                     cache: &attachment.cache,
                     descriptors,
                     counts,
+                    mappings: &mut watcher::Watched,
                 },
             );
         }

@@ -1,17 +1,14 @@
-//! Calls that change, map or delete a file.
+//! Calls that change or delete a file.
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
 
 use libc::iovec;
 use pcc_cache::Stamp;
 use pcc_system::calls::syscall;
-use pcc_trace::native::Way;
 use rustix::fs::{FileType, Stat};
 
-use crate::calls::hints::unseen;
 use crate::calls::write::{Change, Teller, change};
 use crate::runtime::buffers::vectors;
-use crate::runtime::config;
 use crate::runtime::symbols::pthread_testcancel;
 
 fn writing(number: c_int, offset: Option<i64>, length: u64, real: impl FnOnce() -> isize) -> isize {
@@ -61,25 +58,6 @@ fn allocation(mode: c_int, offset: i64) -> Change {
             offset as u64
         },
     }
-}
-
-fn mapping(number: c_int, length: usize, flags: c_int) -> Option<()> {
-    if flags & libc::MAP_ANONYMOUS != 0 {
-        return None;
-    }
-    if config::active()?.trace.is_some() {
-        unseen(number, length as u64, Way::Mmap);
-    }
-    // `mprotect` can make it writable later, whatever it is now.
-    let teller = Teller::get().filter(|_| flags & libc::MAP_SHARED != 0)?;
-    teller.mark_mapped(
-        teller
-            .file(number)
-            .filter(|descriptor| descriptor.is_writable)?
-            .stamp
-            .key,
-    );
-    None
 }
 
 /// Forgets the file at `path` if `real` succeeds and `is_lost` says that its blocks are of no more use.
@@ -154,12 +132,6 @@ hooks! {
         = |real| reshaping(number, allocation(mode, offset), real);
     fn [posix_fallocate, posix_fallocate64](number: c_int, offset: i64, length: i64) -> c_int
         = |real| reshaping(number, allocation(0, offset), real);
-
-    fn [mmap, mmap64](address: *mut c_void, length: usize, protection: c_int, flags: c_int, number: c_int, offset: i64) -> *mut c_void
-        = |real| {
-            mapping(number, length, flags);
-            real()
-        };
 
     fn [unlink, remove](path: *const c_char) -> c_int = |real| unlinking(libc::AT_FDCWD, path, real);
     fn [unlinkat](folder: c_int, path: *const c_char, flags: c_int) -> c_int = |real| unlinking(folder, path, real);

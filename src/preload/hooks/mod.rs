@@ -58,6 +58,7 @@ macro_rules! hooks {
 mod change;
 mod descriptors;
 mod exec;
+mod map;
 mod modules;
 mod process;
 mod read;

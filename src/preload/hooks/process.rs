@@ -2,10 +2,11 @@
 
 use std::ffi::{c_int, c_long, c_uint, c_ulong, c_void};
 
-use libc::{sock_fprog, uid_t};
+use libc::{gid_t, sock_fprog, uid_t};
 
 use super::descriptors::{closing, closing_range, replacing};
 use super::trampoline::{or_missing, trampoline};
+use crate::calls::map::{end_watcher, without_watcher};
 use crate::calls::{exit, process};
 use crate::runtime::symbols::Symbol;
 use crate::runtime::thread::note_signal_stack;
@@ -33,9 +34,12 @@ pub(super) fn watch() {
     at_quick_exit(finish, 0, 0, 0);
 }
 
-fn user_changed<T>(result: T) -> T {
-    process::after_change_of_user();
-    result
+fn changing_user<T>(real: impl FnOnce() -> T) -> T {
+    without_watcher(|| {
+        let result = real();
+        process::after_change_of_user();
+        result
+    })
 }
 
 fn before_filter(is_strict: bool, program: usize) {
@@ -69,6 +73,22 @@ fn signal_stack_changed(new: usize) {
     }
 }
 
+fn controlling<T>(option: c_int, mode: c_ulong, program: usize, real: impl FnOnce() -> T) -> T {
+    let call = || {
+        before_prctl(option, mode, program);
+        real()
+    };
+    match option {
+        libc::PR_SET_SECCOMP
+        | libc::PR_SET_NO_NEW_PRIVS
+        | libc::PR_SET_KEEPCAPS
+        | libc::PR_SET_SECUREBITS
+        | libc::PR_CAPBSET_DROP
+        | libc::PR_CAP_AMBIENT => without_watcher(call),
+        _ => call(),
+    }
+}
+
 hooks! {
     fn [sigaltstack](new: usize, old: usize) -> c_int = |real| {
         let result = real();
@@ -92,19 +112,27 @@ hooks! {
         child
     };
 
-    fn [setuid, seteuid](user: uid_t) -> c_int = |real| user_changed(real());
-    fn [setreuid](real_user: uid_t, user: uid_t) -> c_int = |real| user_changed(real());
-    fn [setresuid](real_user: uid_t, user: uid_t, saved_user: uid_t) -> c_int = |real| user_changed(real());
+    fn [setuid, seteuid](user: uid_t) -> c_int = |real| changing_user(real);
+    fn [setreuid](real_user: uid_t, user: uid_t) -> c_int = |real| changing_user(real);
+    fn [setresuid](real_user: uid_t, user: uid_t, saved_user: uid_t) -> c_int = |real| changing_user(real);
+
+    fn [setgid, setegid](group: gid_t) -> c_int = |real| without_watcher(real);
+    fn [setregid](real_group: gid_t, group: gid_t) -> c_int = |real| without_watcher(real);
+    fn [setresgid](real_group: gid_t, group: gid_t, saved_group: gid_t) -> c_int = |real| without_watcher(real);
+    fn [setgroups](count: usize, groups: *const gid_t) -> c_int = |real| without_watcher(real);
+    fn [initgroups](user: *const c_void, group: gid_t) -> c_int = |real| without_watcher(real);
+    fn [capset](header: *const c_void, sets: *const c_void) -> c_int = |real| without_watcher(real);
+    fn [unshare](flags: c_int) -> c_int = |real| without_watcher(real);
+    fn [setns](number: c_int, kinds: c_int) -> c_int = |real| without_watcher(real);
 
     fn [mlockall](flags: c_int) -> c_int = |real| {
+        end_watcher();
         process::before_locking_memory();
         real()
     };
 
-    fn [prctl](option: c_int, second: c_ulong, third: usize, fourth: c_ulong, fifth: c_ulong) -> c_int = |real| {
-        before_prctl(option, second, third);
-        real()
-    };
+    fn [prctl](option: c_int, second: c_ulong, third: usize, fourth: c_ulong, fifth: c_ulong) -> c_int
+        = |real| controlling(option, second, third, real);
 }
 
 static SYSCALL: Symbol = Symbol::next("syscall\0");
@@ -121,9 +149,17 @@ extern "C" fn choose_syscall(number: c_long) -> *const c_void {
         | libc::SYS_sigaltstack
         | libc::SYS_landlock_restrict_self
         | libc::SYS_exit_group => watched_syscall as *const c_void,
-        libc::SYS_setuid | libc::SYS_setreuid | libc::SYS_setresuid => {
-            watched_syscall as *const c_void
-        }
+        libc::SYS_setuid
+        | libc::SYS_setreuid
+        | libc::SYS_setresuid
+        | libc::SYS_setgid
+        | libc::SYS_setregid
+        | libc::SYS_setresgid
+        | libc::SYS_setgroups
+        | libc::SYS_capset
+        | libc::SYS_unshare
+        | libc::SYS_setns
+        | libc::SYS_exit => watched_syscall as *const c_void,
         _ => or_missing(&SYSCALL),
     }
 }
@@ -154,17 +190,25 @@ extern "C" fn watched_syscall(
             return result;
         }
         libc::SYS_exit_group => exit::at_exit(),
-        libc::SYS_prctl => before_prctl(a as c_int, b as c_ulong, c),
-        // Libraries look for seccomp by asking for the strict mode with a flag, which fails.
-        libc::SYS_seccomp if a as c_uint == libc::SECCOMP_SET_MODE_STRICT && b as c_uint == 0 => {
-            before_filter(true, 0)
+        libc::SYS_exit => end_watcher(),
+        libc::SYS_prctl => return controlling(a as c_int, b as c_ulong, c, real),
+        libc::SYS_setuid | libc::SYS_setreuid | libc::SYS_setresuid => return changing_user(real),
+        _ => {
+            return without_watcher(|| {
+                before_confinement(number, a as c_uint, b as c_uint, c);
+                real()
+            });
         }
-        libc::SYS_seccomp if a as c_uint == libc::SECCOMP_SET_MODE_FILTER => {
-            before_filter(false, c)
-        }
-        libc::SYS_seccomp => {}
-        libc::SYS_landlock_restrict_self => process::before_landlock(),
-        _ => return user_changed(real()),
     }
     real()
+}
+
+fn before_confinement(number: c_long, operation: c_uint, flags: c_uint, program: usize) {
+    match (number, operation) {
+        // Libraries look for seccomp by asking for the strict mode with a flag, which fails.
+        (libc::SYS_seccomp, libc::SECCOMP_SET_MODE_STRICT) if flags == 0 => before_filter(true, 0),
+        (libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER) => before_filter(false, program),
+        (libc::SYS_landlock_restrict_self, _) => process::before_landlock(),
+        _ => {}
+    }
 }

@@ -82,6 +82,11 @@ impl Observer {
         }
     }
 
+    /// Call on our own stack.
+    pub fn record_mapped(&mut self, host: &Host, path: &[u8], size: u64, read: Read) {
+        self.recorder.record_mapped(host, path, size, read);
+    }
+
     /// Makes the thread's work visible. Call on our own stack.
     pub fn flush(&mut self, host: &Host, must: bool) {
         self.batch.flush(host, must);

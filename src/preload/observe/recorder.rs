@@ -179,6 +179,15 @@ impl Recorder {
         }
     }
 
+    /// Adds a use of a mapping, whose descriptor may be closed. Call on our own stack.
+    pub fn record_mapped(&mut self, host: &Host, path: &[u8], size: u64, read: native::Read) {
+        let id = read.file;
+        if self.files.is_new(id) {
+            self.push(host, &Record::File { id, path, size });
+        }
+        self.push(host, &Record::Read(read));
+    }
+
     /// Adds a record to the trace, after the name of the file that it is about.
     pub fn record_about(&mut self, host: &Host, descriptor: &Descriptor, record: Record) {
         host.on_own_stack(|| {

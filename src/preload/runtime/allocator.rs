@@ -1,8 +1,11 @@
 //! Memory straight from the kernel: a hook may be running inside the program's `malloc`.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
 
+use bytemuck::Zeroable;
 use once_cell::race::OnceRef;
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
@@ -89,6 +92,73 @@ impl<T> PerProcess<T> {
                 Advice::LinuxWipeOnFork,
             )?;
             Ok(pages.as_ref())
+        }
+    }
+}
+
+/// A slice in pages of its own, which get memory as they are written. All zeroes is an empty one.
+pub struct Zeroed<T> {
+    start: Option<NonNull<T>>,
+    length: usize,
+}
+
+impl<T: Zeroable> Zeroed<T> {
+    pub fn new(length: usize) -> Option<Self> {
+        let start = NonNull::new(map(length.checked_mul(size_of::<T>())?).cast());
+        start.is_some().then_some(Self { start, length })
+    }
+
+    pub fn copy_of(items: &[T]) -> Option<Self>
+    where
+        T: Copy,
+    {
+        let mut copy = Self::new(items.len())?;
+        copy.copy_from_slice(items);
+        Some(copy)
+    }
+
+    pub fn leak(self) -> &'static mut [T] {
+        // SAFETY: the pages are never unmapped now.
+        unsafe { ManuallyDrop::new(self).slice().as_mut() }
+    }
+}
+
+impl<T> Zeroed<T> {
+    fn slice(&self) -> NonNull<[T]> {
+        NonNull::slice_from_raw_parts(self.start.unwrap_or(NonNull::dangling()), self.length)
+    }
+}
+
+impl<T> Default for Zeroed<T> {
+    fn default() -> Self {
+        Self {
+            start: None,
+            length: 0,
+        }
+    }
+}
+
+impl<T> Deref for Zeroed<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: the pages are ours, and began as zeroes, which `new` knew to be valid.
+        unsafe { self.slice().as_ref() }
+    }
+}
+
+impl<T> DerefMut for Zeroed<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as above.
+        unsafe { self.slice().as_mut() }
+    }
+}
+
+impl<T> Drop for Zeroed<T> {
+    fn drop(&mut self) {
+        if let Some(start) = self.start {
+            // SAFETY: this is what `new` mapped.
+            let _ = unsafe { mm::munmap(start.as_ptr().cast(), self.length * size_of::<T>()) };
         }
     }
 }

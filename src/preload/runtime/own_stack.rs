@@ -52,8 +52,12 @@ impl BlockedSignals {
         set_mask(libc::SIG_BLOCK, !SYNCHRONOUS).map(|before| Self { before })
     }
 
-    /// Runs `step`, and takes back those of `signals` that it raised.
-    pub fn discarding<T>(&self, signals: &[i32], step: impl FnOnce() -> T) -> T {
+    /// Also those that a fault raises, which another process may send as well.
+    pub fn all() -> Option<Self> {
+        set_mask(libc::SIG_BLOCK, u64::MAX).map(|before| Self { before })
+    }
+
+    pub fn pending() -> u64 {
         let mut pending = 0u64;
         // SAFETY: the set is 8 bytes long.
         let _ = unsafe {
@@ -62,6 +66,12 @@ impl BlockedSignals {
                 [&raw mut pending as usize, 8, 0, 0, 0, 0],
             )
         };
+        pending
+    }
+
+    /// Runs `step`, and takes back those of `signals` that it raised.
+    pub fn discarding<T>(&self, signals: &[i32], step: impl FnOnce() -> T) -> T {
+        let pending = Self::pending();
         let result = step();
         let ours = signals.iter().fold(0, |set, &signal| set | bit(signal)) & !pending;
         let no_wait = libc::timespec {

@@ -60,6 +60,11 @@ pub fn allows(settings: &Settings, wanted: Optional) -> bool {
     }
 }
 
+/// Whether the calls are known to be harmless without the evidence of the program's own threads.
+pub fn has_tried(settings: &Settings, wanted: Optional) -> bool {
+    settings.syscalls == Syscalls::All || findings() & (wanted.bit() | UNTRIED) == 0
+}
+
 /// Whether an error is likely a sandbox's doing. Nobody expects to hear of that on its stderr.
 pub fn explains(error: Errno) -> bool {
     let of_the_machine = [

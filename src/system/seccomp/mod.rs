@@ -16,7 +16,7 @@ pub enum Optional {
     Cachestat,
     Mincore,
     IoUring,
-    /// What glibc takes to start and end a thread.
+    /// Starting and ending the watcher of mapped files.
     Thread,
 }
 
@@ -33,14 +33,7 @@ impl Optional {
                 SYS_io_uring_register,
                 SYS_io_uring_enter,
             ],
-            Self::Thread => &[
-                SYS_clone,
-                SYS_clone3,
-                SYS_exit,
-                SYS_rseq,
-                SYS_rt_sigaction,
-                SYS_set_robust_list,
-            ],
+            Self::Thread => &[SYS_clone, SYS_close_range, SYS_exit],
         }
     }
 

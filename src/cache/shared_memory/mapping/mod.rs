@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use rustix::mm::{self, Advice};
 
 pub(super) use self::ledger_area::LedgerArea;
+pub use self::ledger_area::map_ledgers_apart;
 pub(crate) use self::windows::HUGE_PAGE;
 use self::windows::Windows;
 use crate::shared_memory::home::Home;

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU32};
 use std::time::Duration;
 
-use once_cell::sync::OnceCell;
 use pcc_cache::segment::{self, Refusal};
 use pcc_cache::{Cache, Locked, MappedFiles, Member};
 use pcc_settings::{Coherence, Scope, Settings};
@@ -14,6 +13,7 @@ use pcc_system::text::Plain;
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
+use super::exclusive::Once;
 use crate::runtime::symbols::is_single_threaded;
 use crate::runtime::{allocator, config, stderr};
 
@@ -33,7 +33,7 @@ pub struct Attachment {
     pub since: Tick,
     user: u32,
     /// Set under the cache's lock, so nobody ever waits for it.
-    member: OnceCell<Member>,
+    member: Once<Member>,
 }
 
 impl Attachment {
@@ -107,7 +107,7 @@ impl Link {
                     cache,
                     since: now,
                     user,
-                    member: OnceCell::new(),
+                    member: Once::default(),
                 })
             });
             let pointer = attached.map_or(ptr::null(), ptr::from_ref);

@@ -1,12 +1,15 @@
 //! What a process's threads share: who it is, the attachment to the cache, and the counts for the report.
 
 pub mod attachment;
+pub mod exclusive;
+pub mod hidden_thread;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 
-use pcc_cache::counters::{Bypass, COUNTERS, Counters};
+use pcc_cache::counters::{Bypass, COUNTERS, Count, Counters};
 use pcc_settings::Settings;
+use pcc_system::PAGE;
 use pcc_system::clock::Tick;
 use pcc_system::usage::DiskUse;
 use rustix::io::Errno;
@@ -26,6 +29,8 @@ pub struct Process {
     /// The kernel's count of its bytes from disk, as far as it has been taken, and when that was.
     disk_bytes: AtomicU64,
     disk_tick: AtomicI64,
+    /// The pages of that which its reads through the page cache have accounted for.
+    metered_pages: AtomicU64,
     totals: [AtomicU64; COUNTERS],
 }
 
@@ -86,6 +91,16 @@ impl Process {
             .flatten()
             .map_or(0, |usage| usage.bytes);
         total.saturating_sub(self.disk_bytes.fetch_max(total, Relaxed))
+    }
+
+    pub fn note_metered(&self, pages: u32) {
+        self.metered_pages.fetch_add(pages.into(), Relaxed);
+    }
+
+    /// A running total of the bytes from disk that are known to be no page faults.
+    pub fn bytes_for_reads(&self) -> u64 {
+        let totals = Counters(self.totals.each_ref().map(|total| total.load(Relaxed)));
+        totals[Count::DiskBytes] + self.metered_pages.load(Relaxed) * PAGE as u64
     }
 
     pub fn add(&self, counters: &Counters) {

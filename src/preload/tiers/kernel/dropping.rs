@@ -2,7 +2,8 @@
 
 use std::os::fd::BorrowedFd;
 
-use pcc_ledger::{Victim, Victims};
+use pcc_ledger::{Ledger, Tally, Touch, Victim, Victims};
+use pcc_policy::Damaged;
 use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, file_time_ns, nanoseconds};
 use pcc_system::page_cache::{cachestat, drop_pages};
@@ -19,12 +20,24 @@ const MAY_BE_DIRTY: i64 = 40_000 * MILLISECOND;
 /// Where dirty pages cannot be seen, a file is taken to be still being written for this long.
 const BEING_WRITTEN: i64 = 1000 * MILLISECOND;
 
+/// What a visit to the ledger does for files that the process maps.
+pub trait Mappings {
+    /// Runs under the lock, once the touches are in.
+    fn consult(&mut self, _: &mut Ledger, _: &[Touch], _: &mut Tally) -> Result<(), Damaged> {
+        Ok(())
+    }
+
+    /// Drops the victim's mapped pages. Returns their bytes if it has no others.
+    fn page_out(&mut self, _: &Host, _: &Victim) -> Option<u64>;
+}
+
 /// Empties `victims`, and returns how many bytes the kernel was asked to drop. A file that is out of
 /// reach is left to the kernel.
-pub fn drop_victims(
+pub(super) fn drop_victims(
     host: &Host,
     reopener: &mut Reopener,
     descriptors: &Descriptors,
+    mappings: &mut dyn Mappings,
     victims: &mut Victims,
 ) -> u64 {
     if victims.is_empty() {
@@ -32,6 +45,10 @@ pub fn drop_victims(
     }
     let mut dropped = 0;
     for victim in victims.by_file() {
+        if let Some(bytes) = mappings.page_out(host, &victim) {
+            dropped += bytes;
+            continue;
+        }
         let own = descriptors
             .of_file(victim.file)
             .map(|descriptor| descriptor.file());

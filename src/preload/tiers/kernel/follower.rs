@@ -11,6 +11,7 @@ use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::hash::mix;
 use rustix::fs::{SeekFrom, seek};
 
+use super::dropping::Mappings;
 use super::meter::Meter;
 use super::prefetching::{REQUEST_PAGES, request};
 use super::session::{Circumstances, Session, Standing};
@@ -43,6 +44,7 @@ pub struct Parts<'a> {
     pub cache: &'a Cache,
     pub descriptors: &'a mut Descriptors,
     pub counts: &'a mut Counters,
+    pub mappings: &'a mut dyn Mappings,
 }
 
 /// What was done for the current read before the kernel answered it.
@@ -191,11 +193,19 @@ impl Follower {
             cache,
             descriptors,
             counts,
+            mappings,
         } = parts;
         let prefetched = host.on_own_stack(|| {
-            self.session
-                .visit(host, cache, descriptors, &mut self.touches, counts)
+            self.session.visit(
+                host,
+                cache,
+                descriptors,
+                &mut self.touches,
+                counts,
+                *mappings,
+            )
         });
+        host.process.note_metered(self.brought);
         self.brought = prefetched.unwrap_or(0);
         if self.brought > 0 {
             self.meter.restart();

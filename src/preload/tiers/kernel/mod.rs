@@ -8,12 +8,12 @@
 //! | has read much from disk | *tracks*: notes every read, and measures what came from disk |
 //! | thrashes | also *fetches* by itself: no read-ahead in vain, and no large folio, which drops only whole |
 
-mod dropping;
+pub mod dropping;
 pub mod follower;
 mod hunches;
 mod meter;
 mod prefetching;
 pub mod reopening;
-mod session;
+pub mod session;
 mod survey;
-mod touches;
+pub mod touches;

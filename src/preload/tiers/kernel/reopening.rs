@@ -34,6 +34,11 @@ const LEASES_HOLD: i64 = 1000 * MILLISECOND;
 // SAFETY: an atomic integer.
 static REOPENERS: PerProcess<AtomicU32> = unsafe { PerProcess::new() };
 
+/// Maps what the first reopening would.
+pub fn prepare() -> Option<()> {
+    REOPENERS.get().ok().map(drop)
+}
+
 /// Call before taking a POSIX lock or a lease.
 pub fn wait_for_reopeners() {
     while REOPENERS

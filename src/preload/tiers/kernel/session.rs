@@ -9,7 +9,7 @@ use pcc_system::PAGE;
 use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::memory::{Allowance, Headroom};
 
-use super::dropping::drop_victims;
+use super::dropping::{Mappings, drop_victims};
 use super::hunches::Hunches;
 use super::prefetching::prefetch;
 use super::reopening::{Lost, Reopener};
@@ -66,12 +66,12 @@ pub struct Session {
 }
 
 fn in_pages(headroom: Headroom) -> Memory {
-    let [free, cached, refaults] =
-        [headroom.free, headroom.cached, headroom.refaulted].map(|bytes| bytes / PAGE as u64);
+    let pages = |bytes| bytes / PAGE as u64;
     Memory {
-        free,
-        cached,
-        refaults,
+        free: pages(headroom.free),
+        cached: pages(headroom.cached),
+        mapped: pages(headroom.mapped),
+        refaults: pages(headroom.refaulted),
     }
 }
 
@@ -143,6 +143,7 @@ impl Session {
         descriptors: &Descriptors,
         waiting: &mut Touches,
         counts: &mut Counters,
+        mappings: &mut dyn Mappings,
     ) -> u32 {
         let (now, geometry) = (Tick::now(), cache.geometry());
         self.visited = now;
@@ -191,6 +192,7 @@ impl Session {
                 )?;
             }
             note_paths(ledger, descriptors, touches)?;
+            mappings.consult(ledger, touches, &mut tally)?;
             headroom.map_or(Ok(()), |headroom| ledger.look(in_pages(headroom)))
         };
         let Some(mut locked) = cache.lock() else {
@@ -240,8 +242,13 @@ impl Session {
                     .pages()
                     .for_each(|pages| self.hunches.remove(victim.file.id(), pages));
             }
-            counts[Job::Dropped] +=
-                drop_victims(host, &mut reopener, descriptors, &mut self.victims);
+            counts[Job::Dropped] += drop_victims(
+                host,
+                &mut reopener,
+                descriptors,
+                mappings,
+                &mut self.victims,
+            );
             if !has_more {
                 break;
             }

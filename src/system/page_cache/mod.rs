@@ -1,6 +1,8 @@
 //! Asking the kernel's page cache what it holds, and telling it what to fetch and to drop.
 #![allow(unsafe_code)]
 
+pub mod mapped;
+
 use std::num::NonZero;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
