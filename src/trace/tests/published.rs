@@ -168,6 +168,10 @@ fn a_request_counts_once_among_blkparses_events() {
     let issued = without(BLKPARSE, " Q ");
     assert_eq!(read(&issued).requests, ["R 8,0 8192+4096"]);
     assert_eq!(read(without(&issued, " D ")).requests, ["R 8,0 8192+4096"]);
+    assert_eq!(
+        read(BLKPARSE.replace("CPU0 (sda):", "cat (700)")).requests,
+        requests
+    );
     assert_refused("8,0 0 1 0.1 7 Q R 16 +\n", "lacks its `sector + count`");
     assert_refused("8,0 0 1 0.1 7 Q R 16 + 8 [a]\n8,0 0\n", "line 2");
 }
@@ -327,14 +331,19 @@ fn a_file_may_be_a_name_but_not_a_spoilt_number() {
 #[test]
 fn columns_of_numbers_are_not_taken_for_a_form_that_they_do_not_fit() {
     assert_eq!(read("5 2 0 0\n9 1 0 0\n").requests, ["R 0 5+2", "R 0 9+1"]);
-    assert_refused(
+    for arc in ["5 2 10 70\n9 1 3 71\n", "5 2 0 3\n9 1 0 8"] {
+        assert_eq!(read(arc).requests, ["R 0 5+2", "R 0 9+1"]);
+    }
+    for other in [
         "1 7 8192 4096\n",
-        "line 1: the third field \"8192\" does not fit ARC's form",
-    );
-    assert_refused(
         "1 7 0 4096\n1 8 0 4096\n",
-        "line 2: the fourth field \"4096\"",
-    );
+        "1 8 512 0\n2 9 512 1\n3 5 512 0\n",
+    ] {
+        assert_refused(
+            other,
+            "line 1: these rows of four numbers do not fit ARC's form",
+        );
+    }
     assert_refused("1,1,1,0,4096\n", "is not a block number");
     assert_refused(&format!("when,where,extent,kind,who\n{TENCENT}"), "line 1");
 }

@@ -194,3 +194,15 @@ fn reads_only_leaves_out_writes_and_refuses_what_may_be_one() {
         }
     }
 }
+
+#[test]
+fn arcs_published_traces_are_read_to_their_end() {
+    let Some(folder) = shared_traces() else {
+        return;
+    };
+    for (name, requests) in [("OLTP", 914_145), ("P3", 238_578), ("P12", 547_147)] {
+        let trace = folder.join(format!("arc/{name}.lis.zst"));
+        let lines = json_lines(pcc("trace info --json").arg(trace), "");
+        assert_eq!(column(&lines, "requests"), [requests], "{name}");
+    }
+}

@@ -3,7 +3,7 @@
 use crate::read::input::Input;
 use crate::read::{Error, Place};
 
-const MAX_LINE_BYTES: usize = 64 << 10;
+pub const MAX_LINE_BYTES: usize = 64 << 10;
 
 pub struct Lines {
     input: Input,

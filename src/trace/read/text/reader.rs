@@ -36,11 +36,14 @@ impl Reader {
             let (line, refusal) = (line.to_vec(), |cause| {
                 Error::new(Place::Line(number), cause)
             });
-            let body = match logs::recognise(&line, lines.ahead()?) {
+            let ahead = lines.ahead()?;
+            let body = match logs::recognise(&line, ahead) {
                 Some(log) => Some(Body::Log(log)),
-                None => Table::starting_with(&line, &mut intake)
-                    .map_err(refusal)?
-                    .map(Body::Table),
+                None => match Table::starting_with(&line, ahead, &mut intake) {
+                    // The line above was meant for their header.
+                    Err(cause) if cause == table::NOT_ARC && title_lines > 0 => break,
+                    table => table.map_err(refusal)?.map(Body::Table),
+                },
             };
             match body {
                 Some(Body::Table(table)) if table.could_have_header(&title) => break,
@@ -62,7 +65,7 @@ impl Reader {
                 None => {}
             }
             if first_unknown.is_none() {
-                let flaw = table::flaw(&line, lines.ahead()?);
+                let flaw = table::flaw(&line, ahead);
                 first_unknown = Some(refusal(format!(
                     "{} is not a block number, a row of a known form, or a CSV header ({}){}",
                     quote(&line),
@@ -106,7 +109,7 @@ impl Reader {
 
     #[inline]
     pub fn next_request(&mut self, notes: Option<&mut Notes>) -> Result<Option<Request>, Error> {
-        if let Body::Table(table) = &mut self.body
+        if let Body::Table(table) = &self.body
             && self.first_line.is_none()
             && !(notes.is_some() && table.has_names())
             && let Some(request) = self.lines.next_if(|text| table.read_plain(text))

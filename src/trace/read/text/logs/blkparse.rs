@@ -54,6 +54,14 @@ impl Event<'_> {
     }
 }
 
+/// `CPU0 (sda):`, `Total (sda):`, or with -s `program (pid)`.
+fn heads_summary(line: &[u8]) -> bool {
+    match fields::words(line).collect::<Vec<_>>()[..] {
+        [[first, ..], .., [b'(', .., b')'] | [b'(', .., b')', b':']] => !first.is_ascii_digit(),
+        _ => false,
+    }
+}
+
 fn names_input(line: &[u8]) -> bool {
     let line = fields::trim(line);
     line.starts_with(b"Input file ") && line.ends_with(b" added")
@@ -84,8 +92,7 @@ impl Log for Blkparse {
         notes: Option<&mut Notes>,
     ) -> Result<(), String> {
         let Some(event) = Event::of(line) else {
-            // `CPU0 (sda):`, `Total (sda):`, or with -s a program's name.
-            self.is_in_summary |= fields::trim(line).ends_with(b"):");
+            self.is_in_summary |= heads_summary(line);
             return match self.is_in_summary || names_input(line) {
                 true => Ok(()),
                 false => Err(format!(

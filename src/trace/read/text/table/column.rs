@@ -26,10 +26,6 @@ pub enum Column {
     Op,
     /// Tencent's operation: 0 reads and 1 writes.
     IsWrite,
-    /// ARC's third field.
-    Zero,
-    /// ARC's request number.
-    Serial,
 }
 
 /// What a form makes of an operation that it should not have.
@@ -74,7 +70,6 @@ impl Scheme {
 pub struct Row {
     pub request: Request,
     pub operation: Operation,
-    pub serial: u64,
 }
 
 impl Row {
@@ -88,7 +83,6 @@ impl Row {
         Row {
             request,
             operation: Operation::Read,
-            serial: 0,
         }
     }
 
@@ -110,8 +104,6 @@ impl Row {
             Column::Signature => request.signature = number,
             Column::Stream => request.stream = small()?,
             Column::File => request.file ^= number,
-            Column::Serial => self.serial = number,
-            Column::Zero if number != 0 => return Err(NOT_ARC),
             _ => {}
         }
         Ok(())
@@ -141,9 +133,6 @@ fn without_point_zero(name: &[u8]) -> &[u8] {
         .unwrap_or(name)
 }
 
-pub const NOT_ARC: &str = "does not fit ARC's form (first block, count, 0, rising request number); \
-    other columns of numbers need a header that names them";
-
 impl Column {
     #[inline]
     pub fn is_text(self) -> bool {
@@ -157,8 +146,6 @@ impl Column {
     pub fn noun(self) -> String {
         match self {
             Column::Op | Column::IsWrite => "operation".into(),
-            Column::Zero => "third field".into(),
-            Column::Serial => "fourth field".into(),
             _ => format!("{self:?}").to_lowercase(),
         }
     }

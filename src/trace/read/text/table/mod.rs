@@ -6,23 +6,26 @@ mod header;
 mod layout;
 mod published;
 
-use column::{Column, NOT_ARC, Oddities, Row};
+use column::{Column, Oddities};
 pub use header::NEEDED;
 use layout::Layout;
 
 use super::fields::{self, BLANKS, Fields, SEPARATORS, quote};
 use super::filler::{is_filler, is_total};
 use super::intake::Intake;
+use super::lines::MAX_LINE_BYTES;
 use super::names;
 use super::operation::Operation;
 use crate::read::{Form, Notes, Request, Shape, Unit};
+
+pub const NOT_ARC: &str = "these rows of four numbers do not fit ARC's form, whose last counts the \
+    requests; add a header that names the columns";
 
 pub struct Table {
     layout: Layout,
     header: Option<Vec<u8>>,
     fields: Fields,
     has_names: bool,
-    last_serial: u64,
 }
 
 /// As in `# pid,file,offset,length`, which NumPy writes.
@@ -35,11 +38,21 @@ pub fn is_commented_header(line: &[u8]) -> bool {
         })
 }
 
+/// The whole lines of a text that may be cut short, but for fillers.
+fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let lines = text.split_inclusive(|byte| b"\r\n".contains(byte));
+    let is_whole = move |line: &&[u8]| {
+        text.len() < MAX_LINE_BYTES || line.ends_with(b"\n") || line.ends_with(b"\r")
+    };
+    lines
+        .filter(is_whole)
+        .map(fields::trim)
+        .filter(|line| !is_filler(line))
+}
+
 /// What may be wrong with a line that starts no known form. `ahead` is the text after it.
 pub fn flaw(line: &[u8], ahead: &[u8]) -> Option<String> {
-    let next = ahead
-        .split(|byte| b"\r\n".contains(byte))
-        .find(|next| !is_filler(next));
+    let next = lines_of(ahead).next();
     let layout = next.and_then(|next| Layout::of(next).ok()?);
     if let Some(layout) = layout.filter(|layout| !layout.scheme.has_header) {
         let cause = layout.parse(line, &mut Fields::default()).err();
@@ -62,10 +75,30 @@ pub fn flaw(line: &[u8], ahead: &[u8]) -> Option<String> {
 
 impl Table {
     /// `None` unless the line is a header, or a row of a form that needs none.
-    pub fn starting_with(line: &[u8], intake: &mut Intake) -> Result<Option<Table>, String> {
+    pub fn starting_with(
+        line: &[u8],
+        ahead: &[u8],
+        intake: &mut Intake,
+    ) -> Result<Option<Table>, String> {
         let Some(layout) = Layout::of(line)? else {
             return Ok(None);
         };
+        if layout.scheme.form == Form::Lis {
+            let last_two = |row| match layout::cells(row, layout.separator)[..] {
+                [_, _, third, fourth] => {
+                    Some([fields::number(third).ok()?, fields::number(fourth).ok()?])
+                }
+                _ => None,
+            };
+            if !published::is_arc(
+                [line]
+                    .into_iter()
+                    .chain(lines_of(ahead))
+                    .map_while(last_two),
+            ) {
+                return Err(NOT_ARC.into());
+            }
+        }
         let header = layout.scheme.has_header.then(|| line.to_vec());
         let headings = header
             .iter()
@@ -83,7 +116,6 @@ impl Table {
             layout,
             header,
             fields: Fields::default(),
-            last_serial: 0,
         }))
     }
 
@@ -123,10 +155,10 @@ impl Table {
 
     /// A plain read or write at the start of `text`, and its length. All else is for [`Self::read`].
     #[inline]
-    pub fn read_plain(&mut self, text: &[u8]) -> Option<(Request, usize)> {
+    pub fn read_plain(&self, text: &[u8]) -> Option<(Request, usize)> {
         let (row, length) = self.layout.parse_plain(text)?;
         let is_write = row.operation == Operation::Write;
-        ((is_write || row.operation == Operation::Read) && self.follows(&row)).then_some((
+        (is_write || row.operation == Operation::Read).then_some((
             Request {
                 is_write,
                 ..row.request
@@ -154,13 +186,6 @@ impl Table {
             Err(_) if self.is_header_in_other_spelling(line) => return Ok(()),
             Err(cause) => return Err(cause),
         };
-        if !self.follows(&row) {
-            return Err(format!(
-                "the {} \"{}\" {NOT_ARC}",
-                Column::Serial.noun(),
-                row.serial
-            ));
-        }
         let mut parts = self
             .texts(line)
             .filter_map(|(column, text)| {
@@ -200,15 +225,5 @@ impl Table {
 
     fn is_header_in_other_spelling(&self, line: &[u8]) -> bool {
         self.header.is_some() && Layout::of(line).is_ok_and(|it| it.as_ref() == Some(&self.layout))
-    }
-
-    /// ARC's request numbers rise, stay at 0, or start again where files were joined.
-    #[inline]
-    fn follows(&mut self, row: &Row) -> bool {
-        let follows = row.serial <= 1 || row.serial > self.last_serial;
-        if follows {
-            self.last_serial = row.serial;
-        }
-        follows
     }
 }

@@ -31,7 +31,7 @@ pub fn scheme(cells: &[&[u8]], separator: u8) -> Option<Scheme> {
         [_] if numbers(cells) => released(Form::BlockList, &[Some(Block)]),
         // With commas, four numbers are more likely a CSV that lost its header.
         [_, _, _, _] if numbers(cells) && [BLANKS, b'\t'].contains(&separator) => {
-            released(Form::Lis, &[Block, Count, Zero, Serial].map(Some))
+            released(Form::Lis, &[Some(Block), Some(Count), None, None])
         }
         [_, _, _, operation, at, size, _]
             if is_word(operation) && (numbers(&[at]) || numbers(&[size])) =>
@@ -83,4 +83,18 @@ pub fn scheme(cells: &[&[u8]], separator: u8) -> Option<Scheme> {
         }
         _ => return None,
     })
+}
+
+/// How many rows tell ARC's form from other rows of four numbers.
+const ARC_SAMPLE: usize = 100;
+
+/// ARC's request numbers count up by one. Where its third field is unused, they may also be
+/// unused, leap or start again. `rows` are the first of a trace, as their last two fields.
+pub fn is_arc(rows: impl Iterator<Item = [u64; 2]>) -> bool {
+    let rows: Vec<_> = rows.take(ARC_SAMPLE).collect();
+    let follows = |pair: &[[u64; 2]]| {
+        let ([_, before], [third, number]) = (pair[0], pair[1]);
+        Some(number) == before.checked_add(1) || (third == 0 && (number <= 1 || number > before))
+    };
+    !matches!(rows[..], [[third, _]] if third != 0) && rows.windows(2).all(follows)
 }
