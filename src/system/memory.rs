@@ -59,6 +59,8 @@ pub struct Gauge {
     folder: Folder,
     root_length: usize,
     unified: bool,
+    /// Counts the page cache even while half of the memory is free.
+    is_thorough: bool,
     binding: Option<Binding>,
 }
 
@@ -107,6 +109,7 @@ impl Gauge {
             folder,
             root_length,
             unified: legacy.is_none(),
+            is_thorough: false,
             binding: None,
         }
     }
@@ -179,6 +182,12 @@ impl Gauge {
         self.survey(Tick::default()).0
     }
 
+    /// What a new job could have: the memory allowed, less what others hold.
+    pub fn available(mut self) -> u64 {
+        self.is_thorough = true;
+        self.headroom().available
+    }
+
     /// `headroom`, cheaper when asked often. The process may have moved to another cgroup.
     pub fn watch(&mut self, now: Tick) -> Headroom {
         let current = self.binding.filter(|binding| now < binding.until);
@@ -233,7 +242,7 @@ impl Gauge {
             },
         )?;
         let free = limit.saturating_sub(usage);
-        if free > limit / 2 {
+        if free > limit / 2 && !self.is_thorough {
             return Some(Headroom {
                 limit,
                 available: free,

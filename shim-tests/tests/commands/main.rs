@@ -1,5 +1,6 @@
 //! The `pcc` command, on caches that real programs fill.
 
+mod advise;
 mod call_sites;
 mod compare;
 mod doctor;

@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     )?;
     deliver_report(&finished, args.command[0].as_ref(), &settings);
     let name = escape::path(&args.output);
-    match conclude(&args.output, &finished) {
+    match conclude(&args.output, &finished, 0) {
         Ok(_)
             if (settings.report, settings.report_format)
                 != (ReportTo::Stderr, ReportFormat::Text) => {}

@@ -7,9 +7,10 @@ use std::path::{self, Path};
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use pcc_cache::counters::Count;
 use pcc_settings::DEFAULT_BLOCK_SIZE;
+use pcc_system::usage::DiskUse;
 use pcc_trace::native::{Chunk, Record, Way};
 
 use super::executable;
@@ -23,6 +24,11 @@ use crate::support::settings::Values;
 const START_UP_BYTES: u64 = 64 << 10;
 /// What a job may read of programs and libraries that were not in memory.
 const PROGRAM_BYTES: u64 = 64 << 20;
+
+/// What the kernel may read ahead for one read or page fault.
+const READ_AHEAD_BYTES: u64 = 4 << 20;
+/// The library looks at the memory's figures as the job reads. That comes to less than one part in this.
+const LOOKS_SHARE: u64 = 16;
 
 /// Runs the command to its end, recording into an emptied `trace`. [`conclude`] completes the trace.
 pub fn record(
@@ -49,8 +55,13 @@ pub fn record(
 }
 
 /// Notes in the trace the input that the kernel counted and no hook saw. Returns how many reads it holds.
-pub fn conclude(path: &Path, finished: &Finished) -> Result<u64> {
+///
+/// `own_reads` is what other threads of this process have read.
+pub fn conclude(path: &Path, finished: &Finished, own_reads: u64) -> Result<u64> {
     let counted = KernelCounts::of_children();
+    let faults = DiskUse::of_children().map_or(0, |usage| usage.major_faults);
+    let mut read_ahead = faults.saturating_mul(READ_AHEAD_BYTES);
+    let mut reads_by_file = HashMap::<u64, u64>::default();
     let (mut reads, mut bytes_read, mut noted) = (0, 0u64, 0);
     let mut processes = HashSet::default();
     let mut block_size = DEFAULT_BLOCK_SIZE;
@@ -67,12 +78,15 @@ pub fn conclude(path: &Path, finished: &Finished) -> Result<u64> {
             reads += 1;
             bytes_read = bytes_read.saturating_add(request.length);
             processes.insert(request.pid);
+            *reads_by_file.entry(request.file).or_default() += 1;
         }
-        noted = trace
-            .into_notes()
-            .unseen
-            .into_values()
-            .fold(0, u64::saturating_add);
+        let notes = trace.into_notes();
+        noted = notes.unseen.into_values().fold(0, u64::saturating_add);
+        for (file, reads) in reads_by_file {
+            let size = notes.files.get(&file).map_or(u64::MAX, |file| file.size);
+            let most = size.min(READ_AHEAD_BYTES).saturating_mul(reads);
+            read_ahead = read_ahead.saturating_add(most);
+        }
     }
 
     let reported = &finished.report.total;
@@ -83,13 +97,15 @@ pub fn conclude(path: &Path, finished: &Finished) -> Result<u64> {
         expected = expected.max(bytes_read.saturating_mul(2));
     }
     let expected = expected
+        .max(bytes_read.saturating_sub(reported.counters[Count::HitBytes]))
+        .saturating_add(bytes_read / LOOKS_SHARE)
         .saturating_add(noted)
         .saturating_add(processes.len() as u64 * START_UP_BYTES);
     // What the job wrote, it may have read back through a pipe.
-    let by_calls = counted.read.saturating_sub(counted.written);
-    let bytes = by_calls
-        .max(counted.from_disk.saturating_sub(PROGRAM_BYTES))
-        .saturating_sub(expected);
+    let by_calls = counted.read.saturating_sub(counted.written + own_reads);
+    // Short of memory, the kernel reads ahead in vain and reads the programs' code again.
+    let by_disk = (counted.from_disk).saturating_sub(read_ahead.saturating_add(PROGRAM_BYTES));
+    let bytes = by_calls.max(by_disk).saturating_sub(expected);
     let mut chunk = Chunk::new();
     // Even a note of no bytes is written, so that the trace of a job that read nothing is a trace.
     if (bytes > 0 || reads == 0)
@@ -120,18 +136,21 @@ struct KernelCounts {
 impl KernelCounts {
     /// A process's counts include those of the children that it has waited for; a thread's do not.
     fn of_children() -> KernelCounts {
-        let [all, own] = ["/proc/self/io", "/proc/thread-self/io"]
-            .map(|path| fs::read_to_string(path).unwrap_or_default());
-        let field = |text: &str, name: &str| {
-            text.lines()
-                .find_map(|line| line.strip_prefix(name)?.parse().ok())
-                .unwrap_or(0u64)
-        };
-        let children = |name| field(&all, name).saturating_sub(field(&own, name));
+        let children = |name| io_count("self", name).saturating_sub(io_count("thread-self", name));
         KernelCounts {
             read: children("rchar: "),
             written: children("wchar: "),
             from_disk: children("read_bytes: "),
         }
     }
+}
+
+fn io_count(whose: &str, name: &str) -> u64 {
+    let text = fs::read_to_string(format!("/proc/{whose}/io")).unwrap_or_default();
+    let count = (text.lines()).find_map(|line| line.strip_prefix(name)?.parse().ok());
+    count.unwrap_or(0)
+}
+
+pub fn read_by_this_thread() -> u64 {
+    io_count("thread-self", "rchar: ")
 }

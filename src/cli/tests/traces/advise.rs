@@ -33,10 +33,52 @@ fn a_loop_gets_a_yes_with_the_saving_that_the_simulator_finds() {
         "misses",
     );
     assert_eq!(advice["saved_bytes"], (misses[0] - misses[1]) * 4096);
-    let words = text(&mut pcc("advise -"), &trace);
+}
+
+#[test]
+fn where_all_fits_the_answer_is_no_and_names_the_limit_that_changes_it() {
+    let trace = native(looping());
+    for flags in ["", "--memory 17M", "--size 1G"] {
+        let advice = advice(flags, &trace);
+        assert_eq!(advice["verdict_here"], "no");
+        assert_eq!(advice["saved_bytes_here"], 0);
+        let words = text(&mut pcc(&format!("advise - {flags}")), &trace);
+        assert!(
+            words.starts_with("No: all of the data fits")
+                && words.contains("below a limit of about 16.0 MiB")
+                && !words.contains("pcc run"),
+            "{words}"
+        );
+    }
+}
+
+#[test]
+fn a_loop_that_does_not_fit_gets_a_figure_and_scattered_reads_a_range() {
+    let trace = native(looping());
+    let advice = advice("--size 12M", &trace);
+    assert_eq!(advice["verdict_here"], "yes");
+    assert_eq!(advice["kernel_disk_bytes_here"], 128 << 20);
+    // Seven passes find the 9 or 10 MiB that pcc has left, once it has seen the loop.
+    let saved = advice["saved_bytes_here"].as_u64().unwrap() >> 20;
+    assert!((6 * 9..=7 * 10).contains(&saved), "{advice}");
+    let words = text(&mut pcc("advise - --size 12M"), &trace);
     assert!(
-        words.starts_with("Yes")
-            && words.contains(&format!("pcc run --size 12M --policy {policy} --")),
+        words.starts_with("Yes: pcc would save about") && words.contains("Try: pcc run -- "),
+        "{words}"
+    );
+
+    let scattered = native((0..8 * 4096).map(|step| read(1, 1, step * 1001 % 4096)));
+    let words = text(&mut pcc("advise - --size 12M"), scattered);
+    assert!(words.contains("would save between"), "{words}");
+}
+
+#[test]
+fn a_mapping_whose_use_was_recorded_is_not_unseen() {
+    let (file, bytes, way) = (1, 8 * (16 << 20), Way::Mmap);
+    let trace = native(looping().chain([Record::Unseen { file, bytes, way }]));
+    let words = text(&mut pcc("advise - --size 12M"), &trace);
+    assert!(
+        words.starts_with("Yes") && !words.contains("past pcc"),
         "{words}"
     );
 }

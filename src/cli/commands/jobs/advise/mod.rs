@@ -1,11 +1,13 @@
 //! `pcc advise`
 
+mod forecast;
+mod holdings;
 mod page;
-mod plots;
-mod portrait;
+mod room;
 mod study;
 mod trial;
 mod verdict;
+mod words;
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -17,7 +19,7 @@ use anyhow::Result;
 use clap::ValueHint;
 use pcc_settings::{MAX_SIZE, MIN_SIZE, Size};
 use pcc_system::memory::Gauge;
-use portrait::Portrait;
+use room::Room;
 use study::Study;
 use verdict::Advice;
 
@@ -25,10 +27,10 @@ use crate::support::job::executable;
 use crate::support::replay::{Source, TraceFlags};
 use crate::support::{Usage, output};
 
-/// Say whether pcc would help a job, and with which size and policy
+/// Say whether a job would read less from disk with pcc
 ///
-/// Records the command's reads, or takes a trace, and replays them through the live policies and through LRU, which
-/// stands for the kernel's page cache.
+/// Records the command's reads, or takes a trace, and replays them through pcc's policy and through a model of the
+/// kernel's page cache. Both get the memory that is available here, less what the job holds while it reads.
 #[derive(clap::Args)]
 #[command(
     override_usage = "pcc advise [OPTIONS] -- <COMMAND>...\n       pcc advise [OPTIONS] <TRACE>"
@@ -42,9 +44,13 @@ pub struct Args {
     #[arg(last = true, value_hint = ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
 
-    /// Judge at this size, the memory that the job can spare for file data [default: find the best]
+    /// Judge at this size, the memory that the job can spare for file data
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
+
+    /// Judge for this memory limit, less what the job holds [default: the memory that is available here]
+    #[arg(short, long, value_name = "SIZE", value_parser = parse_size, conflicts_with = "size")]
+    memory: Option<u64>,
 
     /// Also write a self-contained page with plots and call sites
     #[arg(long, value_name = "FILE")]
@@ -84,7 +90,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if let Some(page) = &args.html {
         output::check_writable(page)?;
     }
-    let (source, succeeded) = match &args.trace {
+    // Before the trial, whose trace may lie in memory.
+    let available = Gauge::of_this_process().available();
+    let (source, holdings, succeeded) = match &args.trace {
         Some(path) if is_program(path) => {
             let name = output::escape::path(path);
             return Err(Usage(format!(
@@ -92,29 +100,32 @@ pub fn run(args: Args) -> Result<ExitCode> {
             ))
             .into());
         }
-        Some(path) => (Source::open(path, args.trace_flags)?.rereadable()?, true),
+        Some(path) => (
+            Source::open(path, args.trace_flags)?.rereadable()?,
+            None,
+            true,
+        ),
         None => {
             let stdout = if args.json {
                 io::stderr().into()
             } else {
                 Stdio::inherit()
             };
-            trial::record(&args.command, args.trace_flags, stdout)?
+            let trial = trial::record(&args.command, args.trace_flags, stdout)?;
+            (trial.source, Some(trial.holdings), trial.has_succeeded)
         }
     };
-    let study = Study::of(&source, args.size, args.html.is_some())?;
-    let advice = Advice::new(&study, Gauge::of_this_process().allowed());
+    let room = Room::new(args.size, args.memory, available, holdings);
+    let study = Study::of(&source, &room, args.html.is_some())?;
+    let advice = Advice::new(&study, &room);
+    let lines = words::lines(&advice, &args.command);
     output::print(if args.json {
         format!("{}\n", advice.json())
     } else {
-        advice.lines().join("\n") + "\n"
+        lines.join("\n") + "\n"
     })?;
     if let Some(path) = &args.html {
-        let portrait = advice
-            .point
-            .map(|point| Portrait::of(&source, &study, point.blocks))
-            .transpose()?;
-        let page = page::render(&source.name, &advice, portrait.as_ref())?;
+        let page = page::render(&source, &advice, &lines)?;
         output::write_file(path, |out| Ok(out.write_all(page.as_bytes())?))?;
     }
     Ok(if succeeded {

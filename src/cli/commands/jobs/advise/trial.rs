@@ -8,22 +8,35 @@ use std::process::{self, Stdio};
 use anyhow::{Context, Result};
 use pcc_cache::segment;
 
+use super::holdings::{self, Holdings};
 use crate::support::job::recording;
 use crate::support::output::{escape, warn};
 use crate::support::replay::{Source, TraceFlags};
-use crate::support::settings::SettingFlags;
+use crate::support::settings::{SettingFlags, as_path};
 
-/// The trace, and whether the command succeeded. A failed or interrupted run still shows how the job reads.
-pub fn record(command: &[OsString], flags: TraceFlags, stdout: Stdio) -> Result<(Source, bool)> {
+pub struct Trial {
+    pub source: Source,
+    pub holdings: Holdings,
+    /// A failed or interrupted run still shows how the job reads.
+    pub has_succeeded: bool,
+}
+
+pub fn record(command: &[OsString], flags: TraceFlags, stdout: Stdio) -> Result<Trial> {
     let folder = tempfile::tempdir().context("cannot make a temporary folder (set TMPDIR)")?;
     let path = folder.path().join("trace");
     let mut values = SettingFlags::default().resolve()?;
-    values.set("PCC_CACHE", format!("advise-{}", process::id()));
-    let finished = recording::record(command, values.clone(), &path, stdout);
+    values
+        .set("PCC_CACHE", format!("advise-{}", process::id()))
+        .set("PCC_SIZE", "0");
+    let segment_path = segment::path(&values.parse()?);
+    let (finished, holdings, own_reads) =
+        holdings::watch(&path, as_path(segment_path.bytes()), || {
+            recording::record(command, values.clone(), &path, stdout)
+        });
     // There is none if the command read nothing.
     let _ = segment::remove(&values.parse()?);
     let finished = finished?;
-    recording::conclude(&path, &finished)?;
+    recording::conclude(&path, &finished, own_reads)?;
 
     let words: Vec<_> = command
         .iter()
@@ -35,8 +48,9 @@ pub fn record(command: &[OsString], flags: TraceFlags, stdout: Stdio) -> Result<
             words[0], finished.status
         ));
     }
-    Ok((
-        Source::new(words.join(" "), File::open(path)?, flags)?,
-        finished.status.success(),
-    ))
+    Ok(Trial {
+        source: Source::new(words.join(" "), File::open(path)?, flags)?,
+        holdings,
+        has_succeeded: finished.status.success(),
+    })
 }

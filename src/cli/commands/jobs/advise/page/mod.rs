@@ -1,5 +1,8 @@
 //! One self-contained HTML page. All text from the trace passes through `escape::html`.
 
+mod plots;
+mod portrait;
+
 use std::cmp::Reverse;
 use std::fmt::Write;
 
@@ -9,25 +12,26 @@ use pcc_trace::Notes;
 use pcc_trace::native::Frame;
 use plotters::style::RGBColor;
 
-use super::plots::{self, Plot};
-use super::portrait::{Portrait, Site, commonest};
+use self::plots::Plot;
+use self::portrait::{Portrait, Site};
 use super::study::Study;
 use super::verdict::Advice;
 use crate::support::output::escape::html;
 use crate::support::output::units::{bytes, count, percent};
+use crate::support::replay::Source;
 use crate::support::symbols::{Call, Symbolizer};
 
 const MAX_ROWS: usize = 30;
+/// How many calls a call site's heading names at least.
+const OUTLINE_CALLS: usize = 3;
 
-/// There is no portrait of a trace without references.
-pub fn render(subject: &str, advice: &Advice, portrait: Option<&Portrait>) -> Result<String> {
+pub fn render(source: &Source, advice: &Advice, lines: &[String]) -> Result<String> {
     let (subject, style, verdict) = (
-        html(subject),
-        include_str!("page.css"),
-        advice.verdict().name(),
+        html(&source.name),
+        include_str!("style.css"),
+        advice.verdict_here().name(),
     );
-    let lines: String = advice
-        .lines()
+    let lines: String = lines
         .iter()
         .map(|line| format!("<p>{}</p>\n", html(line)))
         .collect();
@@ -45,8 +49,9 @@ pub fn render(subject: &str, advice: &Advice, portrait: Option<&Portrait>) -> Re
 {lines}</section>
 "#
     );
-    if let Some((point, portrait)) = advice.point.zip(portrait) {
+    if let Some(point) = advice.point_to_show() {
         let (study, size) = (advice.study, bytes(point.size));
+        let portrait = &Portrait::of(source, study, point.blocks)?;
         let mut section = |id: &str, title: &str, note: &str, body: String| {
             writeln!(
                 page,
@@ -74,14 +79,14 @@ pub fn render(subject: &str, advice: &Advice, portrait: Option<&Portrait>) -> Re
             figure(plots::partition_sizes(study, portrait)?),
         )?;
         let note = format!(
-            "{} Hits are the pcc policy's at {size}; a period counts references.",
+            "{} Classes and hits are the pcc policy's at {size}. A period is how much the job reads between two passes.",
             shown(portrait.sites.len())
         );
         section(
             "call-sites",
             "Call sites",
             &note,
-            call_sites(&study.notes, &portrait.sites),
+            call_sites(study, &portrait.sites),
         )?;
         section("files", "Files", &shown(study.files.len()), files(study))?;
     }
@@ -126,9 +131,14 @@ fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String
     )
 }
 
-fn call_sites(notes: &Notes, sites: &[Site]) -> String {
-    let mut symbolizer = Symbolizer::default();
-    let row = |site: &Site| {
+fn call_sites(study: &Study, sites: &[Site]) -> String {
+    let (notes, mut symbolizer) = (&study.notes, Symbolizer::default());
+    let stack_of = |site: &Site| {
+        let frames = notes.call_sites.get(&site.signature.0);
+        frames.map_or(Vec::new(), |frames| calls(notes, frames, &mut symbolizer))
+    };
+    let stacks: Vec<_> = sites.iter().take(MAX_ROWS).map(stack_of).collect();
+    let row = |(site, calls): (&Site, &Vec<Call>)| {
         let program = notes
             .programs
             .get(&site.process.0)
@@ -138,35 +148,31 @@ fn call_sites(notes: &Notes, sites: &[Site]) -> String {
         } else {
             ""
         };
-        let signature = format!("{:016x}", site.signature.0);
-        let stack = match notes.call_sites.get(&site.signature.0) {
-            Some(frames) if !frames.is_empty() => {
-                let calls = calls(notes, frames, &mut symbolizer);
-                let names: Vec<_> = calls.iter().map(|call| html(call.to_string())).collect();
-                format!(
-                    "<details><summary>{}</summary><ol><li>{}</ol>signature {signature}</details>",
-                    html(outline(&calls)),
-                    names.join("<li>")
-                )
-            }
-            _ => format!("<br>signature {signature}"),
+        let stack = if calls.is_empty() {
+            String::new()
+        } else {
+            let names: Vec<_> = calls.iter().map(|call| html(call.to_string())).collect();
+            format!(
+                "<details><summary>{}</summary><ol><li>{}</ol></details>",
+                html(outline(calls, &stacks)),
+                names.join("<li>")
+            )
         };
         [
             format!(
-                "<b>{program}</b> reads {}{others}{stack}",
+                "<code>{:016x}</code> <b>{program}</b> reads {}{others}{stack}",
+                site.signature.0,
                 file_name(notes, site.file)
             ),
-            commonest(&site.classes).map_or(String::new(), |class| {
-                key(class.name(), plots::colour(class))
-            }),
-            site.period.map_or("-".into(), count),
-            count(site.references()),
-            percent(site.hits, site.references()),
+            (site.class).map_or("-".into(), |class| key(class.name(), plots::colour(class))),
+            (site.period).map_or("-".into(), |period| bytes(study.bytes_of(period))),
+            count(site.references),
+            percent(site.hits, site.references),
         ]
     };
     table(
-        ["call site", "usual class", "period", "references", "hits"],
-        sites.iter().map(row),
+        ["call site", "class", "period", "references", "hits"],
+        sites.iter().zip(&stacks).map(row),
     )
 }
 
@@ -184,17 +190,25 @@ fn calls(notes: &Notes, frames: &[Frame], symbolizer: &mut Symbolizer) -> Vec<Ca
     calls.collect()
 }
 
-/// The first few calls above libc's stdio. Many call sites share the innermost one, a helper that reads.
-fn outline(calls: &[Call]) -> String {
+/// The first few calls above libc's stdio, and each at which the stack parts from another one shown.
+fn outline(calls: &[Call], stacks: &[Vec<Call>]) -> String {
     let in_libc = |call: &Call| call.module.ends_with(b"/libc.so.6");
     let own = calls.iter().position(|call| !in_libc(call)).unwrap_or(0);
-    let name = |call: &Call| call.function.clone().unwrap_or_else(|| call.to_string());
-    calls[own..]
-        .iter()
-        .take(3)
-        .map(name)
-        .collect::<Vec<_>>()
-        .join(" \u{2190} ")
+    let differs = |(ours, theirs): (&Call, &Call)| {
+        (&ours.module, ours.offset) != (&theirs.module, theirs.offset)
+    };
+    let forks: Vec<_> = (stacks.iter())
+        .filter_map(|other| calls.iter().zip(other).position(differs))
+        .collect();
+    let name = |(depth, call): (usize, &Call)| match &call.function {
+        // Two calls by one function differ only in their place.
+        _ if forks.contains(&depth) => call.to_string(),
+        _ if !(own..own + OUTLINE_CALLS).contains(&depth) => "\u{2026}".into(),
+        function => function.clone().unwrap_or_else(|| call.to_string()),
+    };
+    let mut names: Vec<_> = calls.iter().enumerate().map(name).collect();
+    names.dedup();
+    names.join(" \u{2190} ")
 }
 
 fn files(study: &Study) -> String {

@@ -5,8 +5,8 @@ use pcc_policy::Class;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
+use super::super::study::{Point, Study};
 use super::portrait::{Portrait, commonest};
-use super::study::{Point, Study};
 
 // From Okabe and Ito's palette, which the colour-blind can tell apart.
 const BLUE: RGBColor = RGBColor(0, 114, 178);

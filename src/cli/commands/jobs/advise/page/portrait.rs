@@ -4,7 +4,7 @@ use anyhow::Result;
 use foldhash::HashMap;
 use pcc_policy::{Class, Config, FileId, Kind, Params, ProcessId, Reference, Signature, VecCache};
 
-use super::study::Study;
+use super::super::study::Study;
 use crate::support::replay::Source;
 
 // References are counted in a grid, so that the page's size does not grow with the trace.
@@ -40,8 +40,10 @@ pub struct Site {
     pub process: ProcessId,
     pub file: FileId,
     pub reads_other_files: bool,
-    pub classes: ByClass,
+    pub references: u64,
     pub hits: u64,
+    /// What the policy takes it for in the end, as in `pcc explain`. `None` if it has forgotten the site.
+    pub class: Option<Class>,
     pub period: Option<u64>,
 }
 
@@ -58,14 +60,11 @@ impl Site {
             process,
             file,
             reads_other_files: false,
-            classes: [0; 3],
+            references: 0,
             hits: 0,
+            class: None,
             period: None,
         }
-    }
-
-    pub fn references(&self) -> u64 {
-        self.classes.iter().sum()
     }
 }
 
@@ -98,7 +97,7 @@ impl Portrait {
                 let site = sites
                     .entry(reference.signature)
                     .or_insert_with(|| Site::first_seen_in(reference));
-                site.classes[access.class as usize] += 1;
+                site.references += 1;
                 site.hits += u64::from(access.hit);
                 site.reads_other_files |= site.file != reference.file;
 
@@ -116,10 +115,10 @@ impl Portrait {
         cache.policy()?.signatures(&mut |known| {
             sites
                 .entry(known.signature)
-                .and_modify(|site| site.period = known.period);
+                .and_modify(|site| (site.class, site.period) = (Some(known.class), known.period));
         });
         let mut sites: Vec<_> = sites.into_values().collect();
-        sites.sort_by_key(|site| (std::cmp::Reverse(site.references()), site.signature));
+        sites.sort_by_key(|site| (std::cmp::Reverse(site.references), site.signature));
         Ok(Portrait {
             cache_blocks,
             grid,
