@@ -1,13 +1,14 @@
 #!/bin/bash
-# Runs real programs under the preload, `pcc` beside `lru`, with a cache smaller than their data.
+# Runs real programs with and without pcc, under a memory limit that their data does not fit in.
+# Where no limit can be set, it shows the policies `pcc` and `lru` in a cache that is too small.
 #
-#   workloads/demo.sh [LIBPCC_SO]
+#   workloads/demo.sh [LIBPCC_SO]    the `pcc` command must be beside the library
 here=$(cd "$(dirname "$0")" && pwd)
 # shellcheck source=workloads/lib.sh
 . "$here/lib.sh"
 export LC_ALL=C
 
-DATA_MIB=48
+DATA_MIB=84
 PASSES=6
 ROW='%-22s %-7s %7s %11s %11s %8s\n'
 
@@ -41,12 +42,21 @@ grep_tree() {
 
 checksum_archive() {
     for _ in $(seq "$PASSES"); do
-        sha256sum files.tar
+        cksum files.tar
     done
 }
 
-# compare TITLE JOB FILE...: runs JOB plainly, then from cold under each policy.
-compare() {
+# against_kernel TITLE JOB
+against_kernel() {
+    printf '\n== %s\n' "$1"
+    PASSES=$PASSES "$pcc" compare --rounds 1 --memory "${limit_mib}M" -- \
+        bash -ec "$(declare -f "$2"); $2" | tee outcome
+    grep -q 'output was the same' outcome || fail "$1 printed something else under pcc"
+    grep -q 'less from disk' outcome || fail "pcc read no less than the kernel for $1; try pcc doctor"
+}
+
+# against_lru TITLE JOB FILE...: runs JOB plainly, then from cold under each policy.
+against_lru() {
     local title=$1 job=$2 policy started milliseconds report
     local -A hit_mib
     "$job" > expected
@@ -55,7 +65,7 @@ compare() {
         report=$segments/$policy/report
         evict "${@:3}"
         started=$(date +%s%3N)
-        preloaded "$library" "$segments/$policy" "$policy" "${cache_mib}M" "$job" > actual
+        PCC_SPILL=off preloaded "$library" "$segments/$policy" "$policy" "${cache_mib}M" "$job" > actual
         milliseconds=$(($(date +%s%3N) - started))
         cmp -s expected actual || fail "$1 printed something else under $policy"
         [[ -s $report ]] || fail "the cache saw no read of $1 in $PWD"
@@ -70,6 +80,8 @@ compare() {
 }
 
 library=$(find_library "${1:-}")
+pcc=$(dirname "$library")/pcc
+[[ -x $pcc ]] || fail "$pcc does not exist: run make first"
 parent=$(disk_folder)
 trap 'rm -rf "${work:-}" "${segments:-}"' EXIT
 work=$(mktemp -d "$parent/pcc-demo.XXXXXX")
@@ -81,16 +93,31 @@ copy_system_files
 sleep 1
 mapfile -d '' files < <(find files -type f -print0)
 data_mib=$(($(stat --format %s files.tar) / MIB))
+((data_mib >= 32)) || fail "found only $data_mib MiB of files under /usr to read"
+limit_mib=$((data_mib * 3 / 4))
 cache_mib=$((data_mib * 2 / 3))
-((cache_mib >= 4)) || fail "found only $data_mib MiB of files under /usr to read"
+echo "Each program reads $data_mib MiB (${#files[@]} files from /usr) $PASSES times."
 
-echo "Each program reads $data_mib MiB (${#files[@]} files from /usr) $PASSES times, through a cache of $cache_mib MiB."
+if "$pcc" compare --rounds 1 --memory "${limit_mib}M" -- cksum "${files[0]}" > /dev/null 2> refusal; then
+    echo "It may use $limit_mib MiB of memory, with the kernel's page cache alone and then with pcc."
+    against_kernel 'grep -r' grep_tree
+    against_kernel 'cksum (stdio)' checksum_archive
+    echo
+    echo "The kernel evicts each page just before its next use. pcc recognises the loop by the"
+    echo "call stack that reads it, and keeps the part that fits."
+    echo "Try your own: $pcc compare --memory SIZE -- COMMAND"
+    exit
+fi
+
+grep -q 'cannot set a memory limit' refusal || fail "$(cat refusal)"
+echo "No memory limit can be set here, so this shows the policies only, in a cache of $cache_mib MiB."
+echo "It is no comparison with the kernel, which would keep all of the data and read it once."
 echo
 # shellcheck disable=SC2059 # ROW is a format
 printf "$ROW" program policy hits 'from cache' 'from disk' time
-compare 'grep -r' grep_tree "${files[@]}"
-compare 'sha256sum (stdio)' checksum_archive files.tar
+against_lru 'grep -r' grep_tree "${files[@]}"
+against_lru 'cksum (stdio)' checksum_archive files.tar
 echo
 echo "Every output matched a run without pcc. LRU evicts each block just before its next use;"
 echo "pcc recognises the loop by the call stack that reads it, and keeps the part that fits."
-echo "Try your own: target/release/pcc run -- COMMAND"
+echo "To compare with the kernel, run this as root or in a systemd session on cgroup version 2."
