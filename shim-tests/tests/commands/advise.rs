@@ -4,7 +4,7 @@ use std::fs;
 
 use pcc_shim_tests::{BLOCK, Cgroup, Probe, Reports, Sandbox, pattern, run, text_of};
 
-use crate::{json, pcc};
+use crate::{json, pcc, shell};
 
 const MIB: u64 = 1 << 20;
 
@@ -33,12 +33,20 @@ fn the_offered_command_runs_under_the_same_limit_and_saves_what_was_promised() {
     assert!(!advice.contains("past pcc"), "{advice}");
     assert_eq!(limited(line_after("Try: ")), "done\n");
 
-    let promise = line_after("Yes: pcc would save about ").split_once('%');
-    let promised: f64 = promise.unwrap().0.parse().unwrap();
-    let compare = line_after("To measure it: ").replacen(" --", " -n1 --json --", 1);
-    let outcome = Reports::parse(&limited(&compare)).0.remove(0);
+    let promise = line_after("Yes: pcc would save about ").split([' ', '(', '%']);
+    let figures: Vec<f64> = promise.filter_map(|word| word.parse().ok()).collect();
+    let (promised, range) = (figures[0], figures[1]..=figures[2]);
+    // In a new cgroup: after earlier runs the kernel now and then keeps part of a loop.
+    let flags = " -n1 --json --memory 48M --";
+    let compare = line_after("To measure it: ").replacen(" --", flags, 1);
+    let outcome = Reports::parse(&shell(&sandbox, &compare).success().stdout)
+        .0
+        .remove(0);
     let saved = 100.0 * (1.0 - outcome["disk_ratio"].as_f64().unwrap());
-    assert!((saved - promised).abs() <= 10.0, "{advice}{outcome}");
+    assert!(
+        range.contains(&saved) || (saved - promised).abs() <= 10.0,
+        "{advice}{outcome}"
+    );
 }
 
 #[test]

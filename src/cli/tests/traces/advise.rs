@@ -53,7 +53,7 @@ fn where_all_fits_the_answer_is_no_and_names_the_limit_that_changes_it() {
 }
 
 #[test]
-fn a_loop_that_does_not_fit_gets_a_figure_and_scattered_reads_a_range() {
+fn a_loop_that_does_not_fit_gets_a_figure_and_less_regular_reads_a_range() {
     let trace = native(looping());
     let advice = advice("--size 12M", &trace);
     assert_eq!(advice["verdict_here"], "yes");
@@ -68,8 +68,16 @@ fn a_loop_that_does_not_fit_gets_a_figure_and_scattered_reads_a_range() {
     );
 
     let scattered = native((0..8 * 4096).map(|step| read(1, 1, step * 1001 % 4096)));
-    let words = text(&mut pcc("advise - --size 12M"), scattered);
-    assert!(words.contains("would save between"), "{words}");
+    // Each pass leaves out other files.
+    let files = (0..8 * 256).filter(|step| (step + step / 256) % 4 != 0);
+    let uneven = files.flat_map(|step| (0..16).map(move |block| read(1, step % 256, block)));
+    for (trace, cause) in [(scattered, "scattered"), (native(uneven), "passes differ")] {
+        let words = text(&mut pcc("advise - --size 10M"), trace);
+        assert!(
+            words.contains("would save between") && words.contains(cause),
+            "{words}"
+        );
+    }
 }
 
 #[test]

@@ -25,8 +25,8 @@ impl Job {
             fs::write(&path, vec![b'x'; bytes]).unwrap();
             File::open(path).unwrap().sync_all().unwrap();
         }
-        // The cache leaves the resident pages of a file to the kernel for 100 ms after a change.
-        std::thread::sleep(std::time::Duration::from_millis(120));
+        // The segment leaves a file to the kernel for a second after a change.
+        std::thread::sleep(std::time::Duration::from_millis(1100));
         Job {
             files,
             segments: tempfile::tempdir_in("/dev/shm").unwrap(),

@@ -2,6 +2,7 @@
 
 mod forecast;
 mod holdings;
+mod order;
 mod page;
 mod room;
 mod study;

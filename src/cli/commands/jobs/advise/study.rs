@@ -8,6 +8,7 @@ use pcc_system::memory::Gauge;
 use pcc_trace::Notes;
 
 use super::forecast::{self, Forecast};
+use super::order::Tracker;
 use super::room::{Basis, Room};
 use crate::support::replay::{self, Contender, Replay, Source, Survey, slots_in};
 
@@ -17,7 +18,7 @@ const CANDIDATE_SHARES: [u64; 9] = [2, 5, 10, 17, 25, 37, 50, 62, 75];
 /// Further sizes that complete the curves.
 const LAST_SHARES: [u64; 3] = [85, 95, 104];
 /// The most that a simulated cache takes for a block.
-const BYTES_PER_BLOCK: u64 = 160;
+const BYTES_PER_BLOCK: u64 = 100;
 
 pub struct Study {
     pub survey: Survey,
@@ -36,7 +37,6 @@ pub struct FileUse {
     pub order: usize,
     pub references: u64,
     pub blocks: u64,
-    last_block: u64,
 }
 
 /// Each policy's misses at one size.
@@ -55,18 +55,15 @@ pub struct Point {
 impl Study {
     pub fn of(source: &Source, room: &Room, for_plots: bool) -> Result<Study> {
         let mut pass = source.pass_with_notes("reading")?;
-        let (mut files, mut jumps) = (HashMap::default(), 0);
+        let (mut files, mut tracker) = (HashMap::default(), Tracker::default());
         let survey = Survey::take(&mut pass, for_plots, |reference, is_first| {
             let order = files.len();
             let file = files.entry(reference.file).or_insert(FileUse {
                 order,
                 references: 0,
                 blocks: 0,
-                last_block: 0,
             });
-            let block = reference.block.0;
-            jumps += u64::from(block != 0 && block.wrapping_sub(file.last_block) > 1);
-            file.last_block = block;
+            tracker.note(reference);
             file.references += 1;
             file.blocks += u64::from(is_first);
         })?;
@@ -89,8 +86,7 @@ impl Study {
                 .map(|(kind, bytes)| (Contender::Live(kind), bytes / block_size));
             let misses = study.misses(source, &caches)?;
             let disk_bytes = std::array::from_fn(|cache| study.bytes_of(misses[cache]));
-            let scattered = jumps as f64 / study.survey.references as f64;
-            study.forecast = Some(Forecast::new(disk_bytes, scattered));
+            study.forecast = Some(Forecast::new(disk_bytes, tracker.order()));
         }
         Ok(study)
     }

@@ -68,7 +68,7 @@ impl<'a> Advice<'a> {
 
     pub fn verdict_here(&self) -> Verdict {
         let helps = self.study.forecast.is_some_and(|forecast| {
-            let share = forecast.share();
+            let share = forecast.share;
             share >= LEAST_SHARE_SAVED && forecast.bytes(share) >= LEAST_BYTES_SAVED as i64
         });
         self.verdict_if(helps && self.excessive_peak().is_none())
@@ -131,7 +131,7 @@ impl<'a> Advice<'a> {
         let (forecast, holdings) = (study.forecast, self.room.holdings);
         json!({
             "verdict_here": self.verdict_here().name(),
-            "saved_bytes_here": saved(Forecast::share),
+            "saved_bytes_here": saved(|it| it.share),
             "saved_bytes_here_low": saved(|it| it.low),
             "saved_bytes_here_high": saved(|it| it.high),
             "kernel_disk_bytes_here": forecast.map_or(study.data_bytes(), |it| it.kernel_bytes),

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use pcc_trace::native::Way;
 
 use super::forecast::Forecast;
+use super::order::Order;
 use super::room::{Basis, Room};
 use super::verdict::{Advice, LEAST_BYTES_SAVED, LEAST_SHARE_SAVED, Verdict};
 use crate::support::output::escape;
@@ -13,8 +14,6 @@ use crate::support::output::units::{bytes, count, percent};
 
 /// Unseen input is mentioned from this share of all input.
 const NOTABLE_UNSEEN: f64 = 0.10;
-/// A forecast that spans more is given as a range.
-const NARROW: f64 = 0.10;
 
 /// `command` is empty for a trace.
 pub fn lines(advice: &Advice, command: &[OsString]) -> Vec<String> {
@@ -81,20 +80,18 @@ fn answer(advice: &Advice) -> String {
 }
 
 fn saving(forecast: &Forecast) -> String {
-    let share = if forecast.high - forecast.low <= NARROW {
-        format!(
-            "about {}%",
-            (forecast.share() * 100.0).round().max(0.0).abs()
-        )
-    } else {
-        // Outwards, to fives.
-        let low = (forecast.low * 20.0).floor() as i64 * 5;
-        let high = (forecast.high * 20.0).ceil() as i64 * 5;
-        format!("between {low}% and {high}%")
+    // Outwards, to fives.
+    let low = (forecast.low * 20.0).floor() as i64 * 5;
+    let high = (forecast.high * 20.0).ceil() as i64 * 5;
+    let share = match forecast.order {
+        _ if high == 0 => "none".into(),
+        Order::Regular => format!("about {:.0}% ({low}% to {high}%)", forecast.share * 100.0),
+        _ => format!("between {low}% and {high}%"),
     };
-    let doubt = match forecast.is_scattered {
-        true => " Its reads are scattered, which makes that hard to foresee.",
-        false => "",
+    let doubt = match forecast.order {
+        Order::Regular => "",
+        Order::Uneven => " Its passes differ, which makes that hard to foresee.",
+        Order::Scattered => " Its reads are scattered, which makes that hard to foresee.",
     };
     let kernel = bytes(forecast.kernel_bytes);
     format!(
