@@ -10,7 +10,7 @@ export BINDIR LIBDIR DATADIR DESTDIR
 export PCC_EMBED := 0
 export BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: all test conformance soak mutants demo docs install uninstall dist clean
+.PHONY: all test conformance kernels other-glibc soak mutants demo docs install uninstall dist clean
 
 all:
 	$(CARGO) build --release
@@ -22,6 +22,14 @@ test: all
 # Outside test suites under the preload. Their runs mostly wait, so four go at once.
 conformance: all
 	$(CARGO) test --package pcc-shim-tests --test conformance -- --ignored --test-threads 4
+
+# The coherence, steering and memory tests under other kernels. KERNELS=--short takes a sample.
+kernels: all
+	CARGO=$(CARGO) shim-tests/guest/kernels.sh $(KERNELS)
+
+# The tests of host programs under Debian 13's glibc. Needs root.
+other-glibc: all
+	CARGO=$(CARGO) shim-tests/guest/other-glibc.sh
 
 # `make test` runs the same with 100 events.
 SOAK_EVENTS ?= 1000

@@ -115,11 +115,14 @@ if [[ -w /dev/kvm ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
     accelerators=(-accel kvm -accel tcg)
 fi
 
+# Emulated, these two features make the kernel copy and clear pages a byte at a time.
+processor=max,-erms,-fsrm
+
 # The serial ports carry the kernel's log, the command's output and its status.
-timeout --foreground "$seconds" qemu-system-x86_64 "${accelerators[@]}" -cpu max -smp "$cpus" \
+timeout --foreground "$seconds" qemu-system-x86_64 "${accelerators[@]}" -cpu $processor -smp "$cpus" \
     -m "$ram" -nodefaults -display none -no-reboot "${devices[@]}" \
     -kernel "$kernel"/boot/vmlinuz-* -initrd "$work/initrd" \
-    -append 'rdinit=/init.sh console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests' \
+    -append 'rdinit=/init.sh console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0' \
     -serial "file:$work/log" -serial stdio -serial "file:$work/status" </dev/null || true
 
 status=$(tr -dc 0-9 <"$work/status")
