@@ -68,6 +68,11 @@ fn five_passes_reach_the_daemon_once_but_only_when_asked_for() {
                 "{options} {size}: {reports}"
             );
             assert_eq!(reports.hits(), 9 * 2 * MIB / BLOCK, "{reports}");
+            // The kernel counts the daemon's reads as the daemon's, so no figure may claim all hits.
+            for field in ["job_disk_bytes", "job_hit_ratio", "saved_bytes"] {
+                let is_unknown = |report: &serde_json::Value| report[field].is_null();
+                assert!(reports.0.iter().all(is_unknown), "{reports}");
+            }
         }
     });
 }

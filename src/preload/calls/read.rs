@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pcc_cache::counters::Bypass;
+use pcc_cache::counters::{Bypass, Job};
 use pcc_system::clock::Tick;
 use pcc_trace::native::Way;
 use rustix::fs::{SeekFrom, seek};
@@ -262,6 +262,9 @@ fn observe(
     }
     let descriptor = state.descriptors.record(call.number);
     descriptor.last_end = bytes.end;
+    if descriptor.filesystem.is_uncounted() {
+        state.observer.batch.counts[Job::Uncounted] += 1;
+    }
     if !is_kernels {
         let (file, has_missed) = (descriptor.name(), !descriptor.last_was_hit);
         state.with_follower(host, |follower, parts| {
