@@ -8,23 +8,22 @@
 //! no decision.
 #![forbid(unsafe_code)]
 
-mod control;
-mod estimate;
-mod foresight;
-mod guesses;
+mod holdings;
+mod itinerary;
+mod judging;
 mod ledger;
-mod paths;
+mod outgoing;
 mod shape;
 mod tables;
-mod victims;
+
 mod words;
 
 #[cfg(test)]
 mod tests;
 
-pub use control::{Memory, Mode, Orders};
-pub use guesses::{Guess, Guesses};
+pub use judging::control::{Memory, Mode, Orders};
 pub use ledger::{FileRow, Ledger, Summary};
+pub use outgoing::guesses::{Guess, Guesses};
+pub use outgoing::victims::{Reach, Victim, Victims};
 pub use shape::Shape;
-pub use victims::{Reach, Victim, Victims};
 pub use words::{FileName, Mapped, Tally, Touch, Way};

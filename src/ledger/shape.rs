@@ -54,6 +54,11 @@ pub(crate) struct Places {
     pub end: usize,
 }
 
+/// The bytes of some entries in a table that begins at `start`.
+pub(crate) fn bytes_of(start: usize, each: usize, entries: &Range<usize>) -> Range<usize> {
+    start + entries.start * each..start + entries.end * each
+}
+
 impl Shape {
     /// The finest shape for this many pages of memory that needs no more than `bytes`. It has slots
     /// for twice the memory: not all extents are full, and those that have left are remembered.

@@ -1,6 +1,6 @@
 use super::*;
 use crate::Mode;
-use crate::control::Control;
+use crate::judging::control::Control;
 
 const LOOP: u64 = LIMIT * 4 / 3 / 32 * 32;
 

@@ -18,7 +18,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::words::Mapped;
 
-use crate::estimate::Capacity;
+use super::estimate::Capacity;
 
 const MIB: u64 = 256;
 /// Larger figures are damage. This keeps all sums in range.

@@ -2,7 +2,7 @@
 
 use pcc_policy::FileId;
 
-use crate::paths::{PathRef, Paths};
+use super::paths::{PathRef, Paths};
 
 const FILES: usize = 16;
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::paths::{PathRef, Paths};
+use super::paths::{PathRef, Paths};
 use crate::words::FileName;
 
 const RUNS: usize = 256;
