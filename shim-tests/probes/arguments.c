@@ -108,6 +108,7 @@ SCENARIO(wrong_arguments_get_the_kernels_errors) {
     SHOW(readv(fd, parts, negative));
     SHOW(readv(fd, parts, IOV_MAX + 1));
     SHOW(readv(fd, (struct iovec *)null, 1));
+    SHOW(readv(open_file("/dev/zero", O_RDONLY), (struct iovec *)((char *)null + 4096), 1));
     SHOW(readv(fd, (struct iovec[]){{null, 10}}, 1));
     SHOW(readv(fd, (struct iovec[]){{bytes, 10}, {null, 10}}, 2));
     SHOW(readv(fd, (struct iovec[]){{bytes, 10}, {bytes, huge}}, 2));

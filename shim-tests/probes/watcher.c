@@ -152,6 +152,39 @@ SCENARIO(the_strict_mode_kills_nobody) {
     SHOW(IN_CHILD(start_watcher(), prctl(PR_SET_SECCOMP, SECCOMP_MODE_STRICT), syscall(SYS_exit, 5)));
 }
 
+/* libseccomp's usual action, which ends a process only if it has no other thread. */
+SCENARIO(a_filter_that_kills_a_thread_ends_the_process) {
+    SHOW(IN_CHILD(start_watcher(), filter(SYS_mount, SECCOMP_RET_KILL_THREAD), syscall(SYS_mount)));
+}
+
+/* libpsx signals each thread in /proc, and waits for all that stay there. */
+SCENARIO(it_leaves_when_it_is_signalled) {
+    start_watcher();
+    if (watcher()) KEEP(syscall(SYS_tkill, watcher(), 0));
+    CHECK(watcher() == 0);
+}
+
+SCENARIO(a_hole_stays_the_programs) {
+    size_t size = 8 * MIB;
+    int fd = open_file("hollow", O_RDWR | O_CREAT);
+    char *hole = mmap(NULL, 64 * size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(hole != MAP_FAILED && ftruncate(fd, size) == 0 && munmap(hole, 64 * size) == 0);
+    for (char *part = hole; part < hole + 64 * size; part += size) {
+        CHECK(mmap(part, size, PROT_READ, MAP_SHARED | MAP_FIXED_NOREPLACE, fd, 0) == part);
+        if (part == hole) scan_data();
+    }
+    start_watcher();
+}
+
+/* Its copy of the descriptor would be closed, which the daemon is told of. */
+SCENARIO(it_waits_until_a_daemons_file_is_closed) {
+    int far = open_file(arguments[0], O_WRONLY | O_CREAT);
+    outgrow();
+    expect_watcher(0);
+    CHECK(close(far) == 0);
+    start_watcher();
+}
+
 static void count_signal(int number) { SAY("handled %d\n", number); }
 
 /* The kernel gives a process's signal to any thread that does not block it. */

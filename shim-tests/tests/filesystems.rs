@@ -68,6 +68,17 @@ fn overlayfs_is_served_and_a_copy_up_is_seen() {
 }
 
 #[test]
+fn a_segment_on_overlayfs_is_refused_with_the_cause() {
+    let prepare = "mkdir lower upper work merged";
+    if can_mount(prepare, OVERLAY) {
+        let mut sandbox = Sandbox::new();
+        sandbox.prepare(prepare);
+        let command = private_mounts(OVERLAY, &["env", "PCC_DIR=merged", "cksum", "data"]).unwrap();
+        sandbox.compare_with_warning(&command, "PCC_DIR is on overlayfs");
+    }
+}
+
+#[test]
 fn xfs_is_served() {
     let prepare = "mkdir xfs; truncate -s 300M image; mkfs.xfs -q image";
     let mounts = "mount -o loop image xfs";

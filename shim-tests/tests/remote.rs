@@ -200,3 +200,16 @@ fn the_doctor_says_when_the_segment_would_help() {
         }
     });
 }
+
+#[test]
+fn the_watcher_starts_only_once_no_file_of_a_daemon_is_open() {
+    let mut sandbox = Sandbox::new();
+    sandbox.unset("PCC_SIZE");
+    let script = format!(
+        r#"with {} it_waits_until_a_daemons_file_is_closed "$far/upload"; echo done"#,
+        Probe::build("watcher").path
+    );
+    if let Some((output, _)) = with_daemon(&sandbox, "", &script) {
+        assert_eq!(output, "done\n");
+    }
+}

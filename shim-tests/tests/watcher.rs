@@ -35,6 +35,9 @@ unseen! {
     no_thread_keeps_old_credentials if is_root,
     no_thread_escapes_a_new_filter,
     the_strict_mode_kills_nobody,
+    a_filter_that_kills_a_thread_ends_the_process,
+    it_leaves_when_it_is_signalled,
+    a_hole_stays_the_programs,
     signals_wait_for_the_programs_threads,
     threads_start_and_stop_it_at_once,
 }

@@ -42,7 +42,7 @@ pub use operations::ledger::{JobRow, rescaled};
 pub use operations::write::Writing;
 pub use pcc_policy::Damaged;
 pub use shared_memory::layout::{Geometry, LAYOUT, Sizing};
-pub use shared_memory::mapping::map_ledgers_apart;
+
 pub use tables::blocks::pending::MAX_RUN;
 pub use tables::files::{FileHandle, FileKey, Instance, Known, Stamp};
 pub use tables::mapped_files::MappedFiles;

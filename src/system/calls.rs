@@ -4,9 +4,10 @@
 
 use std::ffi::CStr;
 use std::fmt;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Mode, OFlags, RawDir};
 use rustix::io::{self, Errno};
 
 /// A descriptor that closes without libc, which `OwnedFd` does not.
@@ -67,6 +68,37 @@ pub unsafe fn syscall(number: i64, arguments: [usize; 6]) -> io::Result<usize> {
 pub fn read_text<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a str> {
     let length = io::read(Fd::open(path, OFlags::RDONLY).ok()?, &mut *buffer).ok()?;
     Some(buffer.get(..length)?.utf8_chunks().next()?.valid())
+}
+
+/// Calls `visit` for each of the calling thread's descriptors. `None` if it or the listing fails.
+pub fn each_descriptor(mut visit: impl FnMut(RawFd) -> Option<()>) -> Option<()> {
+    let folder = Fd::open(c"/proc/thread-self/fd", OFlags::RDONLY | OFlags::DIRECTORY).ok()?;
+    let (own, mut buffer) = (folder.number(), [MaybeUninit::uninit(); 1024]);
+    let mut entries = RawDir::new(folder, &mut buffer);
+    while let Some(entry) = entries.next() {
+        let name = entry.ok()?.file_name().to_str().ok()?.parse().ok();
+        if let Some(number) = name.filter(|&number| number != own) {
+            visit(number)?;
+        }
+    }
+    Some(())
+}
+
+/// Whether the byte may be written to. The kernel adds zero to its word, which faults nobody.
+pub fn is_writable(byte: *const u8) -> bool {
+    const ADD_ZERO: usize = (libc::FUTEX_OP_ADD as usize) << 28;
+    let (word, operation) = (
+        byte as usize & !3,
+        libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG,
+    );
+    // SAFETY: no value changes, and the kernel checks the address.
+    unsafe {
+        syscall(
+            libc::SYS_futex,
+            [word, operation as usize, 0, 0, word, ADD_ZERO],
+        )
+    }
+    .is_ok()
 }
 
 /// An error in words, without `strerror`, which may allocate and open locale files.

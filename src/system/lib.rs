@@ -9,6 +9,7 @@ pub mod hash;
 pub mod locks;
 pub mod memory;
 pub mod page_cache;
+pub mod placement;
 pub mod ring;
 pub mod seccomp;
 pub mod text;

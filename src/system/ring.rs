@@ -43,7 +43,7 @@ fn map(ring: &Fd, length: usize, offset: u64) -> Option<*mut u8> {
     // SAFETY: a new mapping of the ring's own memory.
     unsafe {
         let address = mm::mmap(
-            ptr::null_mut(),
+            crate::placement::hint(length),
             length,
             ProtFlags::READ | ProtFlags::WRITE,
             MapFlags::SHARED,

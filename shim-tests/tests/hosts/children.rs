@@ -65,3 +65,35 @@ fn children_run_where_the_library_is_out_of_reach() {
     preloaded.assert_same_as(&plain);
     sandbox.take_reports().assert_hits(PASS);
 }
+
+#[test]
+fn perl_may_free_its_environment_after_the_library_has_left_it() {
+    // Landlock's call fails here, and the library withdraws all the same.
+    let script = r#"$ENV{X} = 1; syscall(446, -1, 0); system('echo "[$LD_PRELOAD]"')"#;
+    if has_program("perl") {
+        let sandbox = Sandbox::new();
+        let outcome = run(&mut sandbox.preloaded(&["perl", "-e", script])).success();
+        assert_eq!(outcome.stdout, "[]\n");
+    }
+}
+
+#[test]
+fn a_script_that_starts_itself_keeps_its_lock_on_itself() {
+    let script = "#!/usr/bin/env python3
+import fcntl, os, sys
+own = open(sys.argv[0], 'rb')
+if sys.argv[1:]:
+    print(any(f' {os.getppid()} ' in line for line in open('/proc/locks')))
+else:
+    fcntl.lockf(own, fcntl.LOCK_SH)
+    os.waitpid(os.posix_spawn(sys.argv[0], [sys.argv[0], 'child'], os.environ), 0)
+";
+    if has_program("python3") {
+        let mut sandbox = Sandbox::new();
+        sandbox
+            .write("script", script.as_bytes())
+            .prepare("chmod +x script");
+        let outcome = run(&mut sandbox.preloaded(&["./script"])).success();
+        assert_eq!(outcome.stdout, "True\n");
+    }
+}

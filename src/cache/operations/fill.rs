@@ -118,11 +118,15 @@ pub(crate) fn buffers<'a>(
 }
 
 pub(crate) fn publish(segment: &Segment, run: &mut Run, length: usize) {
-    let kept = run.reserved().iter().enumerate();
-    for (position, reserved) in kept.filter(|(_, reserved)| !reserved.is_bridge()) {
+    let kept = || (run.reserved().iter().enumerate()).filter(|(_, reserved)| !reserved.is_bridge());
+    for (position, reserved) in kept() {
         let filled = length.saturating_sub(position * segment.block_size());
         // If the file grows by a hole, these zeroes are right.
         segment.zero_block_from(reserved.slot, filled);
+    }
+    // Otherwise the slots are freed as a dead process's.
+    let is_whole = segment.has_kept_writes();
+    for (_, reserved) in kept().filter(|_| is_whole) {
         if Slots::of(segment)
             .get(reserved.slot)
             .is_ok_and(|entry| !entry.publish(reserved.state))

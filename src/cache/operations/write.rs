@@ -132,7 +132,7 @@ impl Writing<'_> {
                 let within = (from - start) as usize..(to - start) as usize;
                 if !held
                     .stale_bytes(slot, within)
-                    .is_some_and(|bytes| read_back(from, bytes))
+                    .is_some_and(|bytes| read_back(from, bytes) && segment.has_kept_writes())
                 {
                     return discard(held, slot, Some(position));
                 }

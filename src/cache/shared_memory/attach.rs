@@ -16,6 +16,7 @@ use rustix::process::{Resource, geteuid, getpid, getrlimit};
 
 use crate::shared_memory::home::{Home, open_file};
 use crate::shared_memory::layout::{Charter, Geometry, LAYOUT};
+use crate::shared_memory::liveness::keeps_tokens;
 use crate::shared_memory::mapping::Segment;
 use crate::shared_memory::sizing::{self, MOST_PINNED};
 
@@ -25,6 +26,7 @@ pub enum Refusal {
     /// Nobody has created it.
     Absent,
     Folder(Errno),
+    Stacked,
     System(Errno),
     NotAFile,
     Foreign,
@@ -44,7 +46,9 @@ impl fmt::Display for Refusal {
                 Cause(error)
             ),
             Refusal::System(error) => write!(out, "cannot open the segment: {}", Cause(error)),
-            Refusal::NotAFile => out.write_str("the segment is a symlink or not a regular file"),
+            Refusal::Stacked => out.write_str(
+"PCC_DIR is on overlayfs or FUSE, where a living process would look dead: choose a tmpfs or a volume"),
+Refusal::NotAFile => out.write_str("the segment is a symlink or not a regular file"),
             Refusal::Foreign => out.write_str("the segment is owned by another user"),
             Refusal::OpenToOthers => {
                 out.write_str("the segment is open to other users: its mode must be 0600")
@@ -84,8 +88,10 @@ pub fn geometry_for(settings: &Settings) -> Result<Geometry, Refusal> {
 fn folder_share(settings: &Settings) -> Result<u64, Refusal> {
     let folder = fs::statfs(PathText::of(settings.dir).path()).map_err(Refusal::Folder)?;
     let bytes = |blocks: u64| blocks.saturating_mul(folder.f_bsize as u64);
-    // A tmpfs without a size limit reports no blocks at all.
-    if folder.f_blocks == 0 {
+    if !keeps_tokens(&folder) {
+        return Err(Refusal::Stacked);
+    } else if folder.f_blocks == 0 {
+        // A tmpfs without a size limit reports no blocks at all.
         return Ok(MOST_PINNED);
     } else if settings.size.is_none() && bytes(folder.f_bavail) / 2 < MIN_SIZE {
         return Err(Refusal::Folder(Errno::NOSPC));
@@ -241,6 +247,9 @@ pub(crate) fn open(settings: &Settings) -> Result<Segment, Refusal> {
         return Err(Refusal::Foreign);
     } else if stat.st_mode & 0o077 != 0 {
         return Err(Refusal::OpenToOthers);
+    }
+    if fs::fstatfs(&file).is_ok_and(|filesystem| !keeps_tokens(&filesystem)) {
+        return Err(Refusal::Stacked);
     }
     let mut charter = Charter::zeroed();
     rustix::io::pread(&file, bytemuck::bytes_of_mut(&mut charter), 0).map_err(Refusal::System)?;

@@ -59,6 +59,10 @@ impl Home {
     }
 }
 
+/// For appending: the number may be that of a closed stderr, which another thread still prints to.
 pub(super) fn open_file(path: &CStr) -> Result<Fd, Errno> {
-    Fd::open(path, OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK)
+    Fd::open(
+        path,
+        OFlags::RDWR | OFlags::APPEND | OFlags::NOFOLLOW | OFlags::NONBLOCK,
+    )
 }

@@ -9,6 +9,7 @@
 
 use pcc_system::calls::Fd;
 use pcc_system::locks::{lock_command, may_be_locked};
+use rustix::fs::StatFs;
 use rustix::io::Errno;
 
 use crate::shared_memory::home::Home;
@@ -51,4 +52,9 @@ pub(super) fn has_died(home: Option<&Home>, token: Token) -> bool {
             .is_some_and(|file| !may_be_locked(file, token.0.into(), 1)),
         _ => true,
     }
+}
+
+/// A stacked filesystem maps the file below it, and so lets go of the locked description at once.
+pub(super) fn keeps_tokens(filesystem: &StatFs) -> bool {
+    ![libc::OVERLAYFS_SUPER_MAGIC, libc::FUSE_SUPER_MAGIC].contains(&filesystem.f_type)
 }

@@ -11,7 +11,6 @@ use super::write::Teller;
 use crate::files::descriptor::Advice;
 use crate::files::numbers::{renumbered, take_unused};
 use crate::runtime::config;
-use crate::tiers::kernel::reopening::wait_for_reopeners;
 
 /// Knowing where the offset is saves the next read a system call.
 pub fn sought(number: c_int, position: i64) -> i64 {
@@ -98,14 +97,11 @@ pub fn closing(number: c_int) {
     }
 }
 
-/// Makes a call that takes a POSIX lock or a lease.
-pub fn locking<T>(is_lease: bool, real: impl FnOnce() -> T) -> T {
-    if is_lease {
-        before_letting_go(0..=u32::MAX);
-    }
-    wait_for_reopeners();
+/// Makes a call that takes a lease.
+pub fn leasing<T>(real: impl FnOnce() -> T) -> T {
+    before_letting_go(0..=u32::MAX);
     let result = real();
-    if is_lease && let Some(cache) = Teller::get().and_then(Teller::cache) {
+    if let Some(cache) = Teller::get().and_then(Teller::cache) {
         cache.set_leases(u64::MAX, Tick::default());
     }
     result

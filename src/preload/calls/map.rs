@@ -209,6 +209,13 @@ pub fn end_watcher() {
     }
 }
 
+/// A program that signals each of its threads may wait for all to answer, and the watcher never would.
+pub fn before_signal_to(thread: u32) {
+    if watcher::has_id(thread) {
+        end_watcher();
+    }
+}
+
 /// The process goes on after its report.
 pub fn go_on() {
     if watcher::exists() {

@@ -1,6 +1,9 @@
 //! Calls that change what the process is: a fork, a new user, locked memory, a sandbox.
 
+use std::time::Duration;
+
 use libc::sock_filter;
+use pcc_system::clock::sleep;
 
 use super::exit;
 use super::state::{Thread, with_state};
@@ -52,11 +55,22 @@ pub fn before_filter(filter: Option<&[sock_filter]>) {
     let Some(filter) = filter.filter(|filter| sandbox::is_bearable(filter)) else {
         exit::before_losing_control();
         children::withdraw();
-        return config::switch_off();
+        config::switch_off();
+        return wait_for_other_threads();
     };
     with_state(|host, state| state.wind_up(*host));
     if let Some(host) = host() {
         host.stack.run(|| sandbox::prepare_for(filter));
+    }
+}
+
+/// A filter may be for all threads, and kill one that is still in a call of ours.
+fn wait_for_other_threads() {
+    for _ in 0..1000 {
+        if !Process::get().is_some_and(|process| Thread::is_any_other_busy(process.birth())) {
+            break;
+        }
+        sleep(Duration::from_millis(1));
     }
 }
 

@@ -55,6 +55,23 @@ pub fn transfer(number: i32, start: Start, length: usize, real: impl FnOnce() ->
     answer(number, Err(Bypass::Transfer), start, length, real)
 }
 
+#[inline]
+pub fn is_of_a_file(number: i32) -> bool {
+    let is_file = |host: &Host, state: &mut State| {
+        Some(
+            state
+                .descriptors
+                .glance_at(number, host, Tick::now())?
+                .0
+                .kind
+                != Kind::Other,
+        )
+    };
+    Thread::current()
+        .is_some_and(|thread| quiet_hint(thread, number).load(Relaxed) == ticket(number))
+        || with_state(is_file) == Some(Some(true))
+}
+
 /// How many bytes one transfer out of this descriptor should move at most.
 pub fn portion(number: i32) -> Option<usize> {
     with_state(|host, state| {

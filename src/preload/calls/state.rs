@@ -60,6 +60,10 @@ impl State {
     fn keep_house(&mut self, host: &Host, now: Tick) {
         let attachment = host.attachment(now, true);
         if !is_same(attachment, self.observer.batch.attachment()) {
+            // The child of a `vfork` cannot land its parent's reads, which belong in the old segment.
+            if self.flights.holds_any_of(&(0..=u32::MAX)) && !host.process.is_caller() {
+                return;
+            }
             self.move_to(host, attachment);
         }
         self.flights.land_finished(&mut self.observer.batch);

@@ -11,7 +11,7 @@ use pcc_system::clock::Tick;
 use rustix::fs::{SeekFrom, seek};
 
 use super::state::Thread;
-use crate::files::descriptor::{Descriptor, Kind};
+use crate::files::descriptor::{Descriptor, Kind, doubt_all};
 use crate::runtime::buffers::read_vectors;
 use crate::runtime::config;
 use crate::runtime::own_stack::BlockedSignals;
@@ -211,7 +211,9 @@ fn read_back(descriptor: &Descriptor, offset: u64, buffer: &mut [u8]) -> bool {
 #[inline]
 pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isize {
     let Some(teller) = Teller::get() else {
-        return real();
+        let result = real();
+        changed_untold();
+        return result;
     };
     let Some(descriptor) = teller
         .file(number)
@@ -240,11 +242,20 @@ pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isiz
     result
 }
 
+/// On a signal stack that is nearly used up, at least the process itself must look again.
+#[cold]
+fn changed_untold() {
+    if config::is_open_coherence() {
+        doubt_all();
+    }
+}
+
 /// After a call that has changed a file in some other way.
 pub fn changed(number: i32) {
-    if let Some(teller) = Teller::get()
-        && let Some(descriptor) = teller.file(number)
-    {
+    let Some(teller) = Teller::get() else {
+        return changed_untold();
+    };
+    if let Some(descriptor) = teller.file(number) {
         teller.forget(descriptor.stamp.key);
     }
 }

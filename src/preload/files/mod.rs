@@ -6,6 +6,6 @@ pub mod filesystem;
 pub mod instance;
 pub mod numbers;
 mod overlay;
-mod remote;
+pub mod remote;
 pub mod streams;
 mod sysfs;

@@ -7,12 +7,12 @@
 use std::os::fd::BorrowedFd;
 
 use pcc_cache::{Instance, Stamp};
-use pcc_system::calls::stat_from;
+use pcc_system::calls::{borrow, each_descriptor, stat_from};
 use pcc_system::clock::nanoseconds;
 use pcc_system::hash::mix;
-use rustix::fs::{self, AtFlags, Stat, StatxFlags};
+use rustix::fs::{self, AtFlags, FileType, OFlags, Stat, StatxFlags};
 
-use super::filesystem::Filesystem;
+use super::filesystem::{Filesystem, Status};
 use super::sysfs::{LINE_BYTES, mount_line};
 
 /// The file's filesystem, unless `fstatfs` must be asked. Call on our own stack.
@@ -29,6 +29,22 @@ fn filesystem_in(line: &[u8]) -> Option<Filesystem> {
         b"ext2" | b"ext3" | b"ext4" | b"xfs" | b"btrfs" | b"overlay" => None,
         _ => Some(Filesystem::Unsupported),
     }
+}
+
+/// Whether closing a copy of some descriptor would reach a daemon or a server. That may wait for ever,
+/// and an object store's daemon takes it for the end of an upload. Call on our own stack.
+pub fn would_hear_of_copies() -> bool {
+    let is_heard = |file: BorrowedFd| {
+        Status::of(file).filter(|status| {
+            status.may_be_remote && FileType::from_raw_mode(status.stat.st_mode).is_file()
+        })?;
+        let is_written =
+            || fs::fcntl_getfl(file).is_ok_and(|flags| flags.intersects(OFlags::ACCMODE));
+        let filesystem = filesystem(file)?;
+        (filesystem == Filesystem::Fuse || filesystem == Filesystem::Nfs && is_written())
+            .then_some(())
+    };
+    each_descriptor(|number| is_heard(borrow(number)).is_none().then_some(())).is_none()
 }
 
 /// Asks the daemon or the server. This waits as a read would, so signals must not be blocked.

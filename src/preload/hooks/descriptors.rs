@@ -2,6 +2,7 @@
 
 use std::ffi::{c_char, c_int, c_uint};
 
+use crate::calls::map::without_watcher;
 use crate::calls::{exit, hints, write};
 use crate::files::descriptor::doubt_all;
 use crate::files::numbers::{opened_for_reading, renumbered, renumbered_from};
@@ -74,9 +75,7 @@ fn locked(number: c_int, result: c_int) -> c_int {
 
 fn control(command: c_int, real: impl FnOnce() -> c_int) -> c_int {
     match command {
-        libc::F_SETLK | libc::F_SETLKW | libc::F_SETLEASE => {
-            hints::locking(command == libc::F_SETLEASE, real)
-        }
+        libc::F_SETLEASE => without_watcher(|| hints::leasing(real)),
         _ => real(),
     }
 }
@@ -119,5 +118,5 @@ hooks! {
 
     fn [fcntl, fcntl64, __fcntl](number: c_int, command: c_int, argument: usize) -> c_int = |real| controlled(number, command, control(command, real));
     fn [flock](number: c_int, operation: c_int) -> c_int = |real| locked(number, real());
-    fn [lockf, lockf64](number: c_int, command: c_int, length: i64) -> c_int = |real| locked(number, hints::locking(false, real));
+    fn [lockf, lockf64](number: c_int, command: c_int, length: i64) -> c_int = |real| locked(number, real());
 }

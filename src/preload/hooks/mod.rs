@@ -97,6 +97,7 @@ fn start_up() {
         thread::watch_thread_exits::<crate::calls::state::State>();
         process::watch();
         stdio::cover();
+        pcc_system::placement::keep_apart();
     }
 }
 

@@ -6,10 +6,10 @@ use libc::{gid_t, sock_fprog, uid_t};
 
 use super::descriptors::{closing, closing_range, replacing};
 use super::trampoline::{or_missing, trampoline};
-use crate::calls::map::{end_watcher, without_watcher};
+use crate::calls::map::{before_signal_to, end_watcher, without_watcher};
 use crate::calls::{exit, process};
 use crate::runtime::symbols::Symbol;
-use crate::runtime::thread::note_signal_stack;
+use crate::runtime::thread::{note_hidden_signal_stack, note_signal_stack};
 
 pub(super) extern "C" fn finish() {
     exit::at_exit();
@@ -64,12 +64,17 @@ fn before_prctl(option: c_int, mode: c_ulong, program: usize) {
     }
 }
 
+const SS_AUTODISARM: c_int = 1 << 31;
+
 /// Follows a `sigaltstack` that has succeeded.
 fn signal_stack_changed(new: usize) {
     // SAFETY: the kernel has accepted the pointer.
     if let Some(new) = unsafe { (new as *const libc::stack_t).as_ref() } {
         let is_in_use = new.ss_flags & libc::SS_DISABLE == 0;
         note_signal_stack(new.ss_sp as usize, if is_in_use { new.ss_size } else { 0 });
+        if new.ss_flags & SS_AUTODISARM != 0 {
+            note_hidden_signal_stack();
+        }
     }
 }
 
@@ -125,9 +130,14 @@ hooks! {
     fn [unshare](flags: c_int) -> c_int = |real| without_watcher(real);
     fn [setns](number: c_int, kinds: c_int) -> c_int = |real| without_watcher(real);
 
-    fn [mlockall](flags: c_int) -> c_int = |real| {
+    fn [mlockall](flags: c_int) -> c_int = |real| without_watcher(|| {
         end_watcher();
         process::before_locking_memory();
+        real()
+    });
+
+    fn [tgkill](process: c_int, thread: c_int, signal: c_int) -> c_int = |real| {
+        before_signal_to(thread as u32);
         real()
     };
 
@@ -159,6 +169,8 @@ extern "C" fn choose_syscall(number: c_long) -> *const c_void {
         | libc::SYS_capset
         | libc::SYS_unshare
         | libc::SYS_setns
+        | libc::SYS_tkill
+        | libc::SYS_tgkill
         | libc::SYS_exit => watched_syscall as *const c_void,
         _ => or_missing(&SYSCALL),
     }
@@ -191,6 +203,8 @@ extern "C" fn watched_syscall(
         }
         libc::SYS_exit_group => exit::at_exit(),
         libc::SYS_exit => end_watcher(),
+        libc::SYS_tkill => before_signal_to(a as u32),
+        libc::SYS_tgkill => before_signal_to(b as u32),
         libc::SYS_prctl => return controlling(a as c_int, b as c_ulong, c, real),
         libc::SYS_setuid | libc::SYS_setreuid | libc::SYS_setresuid => return changing_user(real),
         _ => {

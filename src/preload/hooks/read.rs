@@ -50,6 +50,12 @@ fn vectored(
     real: impl FnOnce() -> isize,
 ) -> isize {
     pthread_testcancel();
+    // Only a file's vectors are looked at: a bad pointer to a socket's stays the kernel's to refuse.
+    let parts = if life::is_of_a_file(number) {
+        parts
+    } else {
+        std::ptr::null()
+    };
     // SAFETY: the program passed these vectors to be read into.
     let target = unsafe {
         vectors(parts, count)

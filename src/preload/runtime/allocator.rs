@@ -7,6 +7,7 @@ use std::ptr::{self, NonNull};
 
 use bytemuck::Zeroable;
 use once_cell::race::OnceRef;
+use pcc_system::placement;
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
@@ -19,7 +20,7 @@ fn map(bytes: usize) -> *mut u8 {
     // SAFETY: a new anonymous mapping overlaps nothing.
     let mapped = unsafe {
         mm::mmap_anonymous(
-            ptr::null_mut(),
+            placement::hint(bytes),
             bytes,
             ProtFlags::READ | ProtFlags::WRITE,
             MapFlags::PRIVATE,

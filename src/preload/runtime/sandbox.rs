@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use libc::sock_filter;
 use pcc_settings::{Settings, Syscalls};
 pub use pcc_system::seccomp::Optional;
-use pcc_system::seccomp::{NEEDED, filter_count, lets_through};
+use pcc_system::seccomp::{NEEDED, filter_count, kills_threads, lets_through};
 use rustix::io::Errno;
 
 use super::{checkers, config, symbols};
@@ -93,7 +93,9 @@ pub fn prepare_for(filter: &[sock_filter]) {
     findings();
     note_confinement();
     for optional in Optional::ALL {
-        if !lets_through(filter, optional.calls()) {
+        if !lets_through(filter, optional.calls())
+            || optional == Optional::Thread && kills_threads(filter)
+        {
             FINDINGS.fetch_or(optional.bit(), Relaxed);
         }
     }

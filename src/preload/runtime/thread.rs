@@ -47,6 +47,13 @@ pub fn note_signal_stack(bottom: usize, size: usize) {
     unsafe { cramped_range().write_volatile([bottom, size.min(STACK_NEEDED)]) };
 }
 
+static MAY_HIDE_SIGNAL_STACK: AtomicBool = AtomicBool::new(false);
+
+/// With `SS_AUTODISARM` the kernel does not say that a handler runs on the signal stack.
+pub fn note_hidden_signal_stack() {
+    MAY_HIDE_SIGNAL_STACK.store(true, Relaxed);
+}
+
 #[inline(always)]
 fn is_cramped() -> bool {
     let here: usize;
@@ -256,6 +263,7 @@ impl<S: ThreadState> Thread<S> {
             let is_further_out = new > old
                 && S::is_on_home_stack(new)
                 && is_known
+                && !MAY_HIDE_SIGNAL_STACK.load(Relaxed)
                 && alternate.ss_flags & libc::SS_ONSTACK == 0;
             is_further_out || (old as *const usize).read_volatile() != !old
         }
@@ -266,6 +274,16 @@ impl<S: ThreadState> Thread<S> {
         // SAFETY: the state's last user is gone.
         unsafe { (*self.state.get()).recover() };
         self.user.store(0, Release);
+    }
+
+    /// Whether another thread of the process with this birth is in one of our calls.
+    pub fn is_any_other_busy(birth: u32) -> bool {
+        let own = Self::existing().map_or(ptr::null(), ptr::from_ref);
+        Self::all().any(|thread| {
+            !ptr::eq(thread, own)
+                && thread.birth.load(Relaxed) == birth
+                && thread.user.load(Acquire) != 0
+        })
     }
 
     /// The state of a call that a signal handler has interrupted, if there is one.

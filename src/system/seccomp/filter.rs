@@ -6,6 +6,12 @@ pub fn lets_through(filter: &[sock_filter], calls: &[i64]) -> bool {
     calls.iter().all(|&call| is_harmless(filter, call as u32))
 }
 
+/// Whether the filter may kill one thread alone, which ends a process only if it has no other.
+pub fn kills_threads(filter: &[sock_filter]) -> bool {
+    let action = |step: &sock_filter| step.k & libc::SECCOMP_RET_ACTION_FULL;
+    (filter.iter()).any(|step| step.code == 0x06 && action(step) == libc::SECCOMP_RET_KILL_THREAD)
+}
+
 /// Whether the filter lets the call through or fails it, whatever its arguments. In doubt, no.
 fn is_harmless(filter: &[sock_filter], call: u32) -> bool {
     const X86_64: u32 = 0xc000_003e;

@@ -6,7 +6,7 @@ use std::fmt;
 
 use rustix::fs::OFlags;
 
-pub use self::filter::lets_through;
+pub use self::filter::{kills_threads, lets_through};
 use crate::calls::Fd;
 use crate::page_cache::SYS_CACHESTAT;
 
@@ -16,7 +16,7 @@ pub enum Optional {
     Cachestat,
     Mincore,
     IoUring,
-    /// Starting and ending the watcher of mapped files.
+    /// Starting and ending the watcher of mapped files, and asking what a signal would do.
     Thread,
 }
 
@@ -33,7 +33,7 @@ impl Optional {
                 SYS_io_uring_register,
                 SYS_io_uring_enter,
             ],
-            Self::Thread => &[SYS_clone, SYS_close_range, SYS_exit],
+            Self::Thread => &[SYS_clone, SYS_close_range, SYS_exit, SYS_rt_sigaction],
         }
     }
 
@@ -82,6 +82,7 @@ pub const NEEDED: &[i64] = {
         SYS_pwrite64,
         SYS_read,
         SYS_readlinkat,
+        SYS_restart_syscall,
         SYS_rt_sigpending,
         SYS_rt_sigprocmask,
         SYS_rt_sigtimedwait,

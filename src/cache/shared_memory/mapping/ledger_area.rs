@@ -2,11 +2,12 @@
 
 use std::ffi::c_void;
 use std::ops::Range;
-use std::ptr;
+
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use pcc_system::calls::Fd;
+use pcc_system::placement;
 use rustix::fs::{self, FallocateFlags};
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
@@ -17,17 +18,6 @@ use crate::shared_memory::layout::PAGE;
 
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 const ADDRESS_BITS: u32 = 44;
-/// Far from where the kernel puts mappings by itself.
-const APART: usize = 0x3e00_0000_0000;
-
-static IS_APART: AtomicBool = AtomicBool::new(false);
-static PLACES: AtomicUsize = AtomicUsize::new(0);
-
-/// For a process that may map its ledger behind the program's back. The first free addresses might be
-/// ones that the program has just unmapped, and is about to map over.
-pub fn map_ledgers_apart() {
-    IS_APART.store(true, SeqCst);
-}
 
 /// Changed only by the holder of the segment's lock.
 #[derive(Default)]
@@ -85,10 +75,7 @@ impl LedgerArea {
         };
         // SAFETY: only the holder of the lock uses the mapping, and that is the caller.
         unsafe { self.unmap() };
-        let hint = match IS_APART.load(SeqCst) {
-            true => (APART + ((PLACES.fetch_add(1, SeqCst) % 256) << 32)) as *mut c_void,
-            false => ptr::null_mut(),
-        };
+        let hint = placement::hint(length);
         // SAFETY: a new mapping overlaps nothing, and the advice is for that mapping.
         let address = unsafe {
             let address = match file {

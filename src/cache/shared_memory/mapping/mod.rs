@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use rustix::mm::{self, Advice};
 
 pub(super) use self::ledger_area::LedgerArea;
-pub use self::ledger_area::map_ledgers_apart;
+
 pub(crate) use self::windows::HUGE_PAGE;
 use self::windows::Windows;
 use crate::shared_memory::home::Home;
@@ -254,6 +254,13 @@ impl Segment {
     #[inline]
     pub(crate) fn has_let_go(&self) -> bool {
         self.has_let_go.load(Ordering::Acquire)
+    }
+
+    /// Whether all that was written to blocks so far has reached the shared pages. The windows are covered
+    /// before the head, so a block's state can still be changed when its bytes no longer can.
+    pub(crate) fn has_kept_writes(&self) -> bool {
+        std::sync::atomic::fence(Ordering::SeqCst);
+        !self.has_let_go()
     }
 
     /// Frees the address space as well.

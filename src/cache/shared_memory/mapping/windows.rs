@@ -6,12 +6,13 @@
 //! starts in, which is long enough to have all of it.
 
 use std::ffi::c_void;
-use std::ptr;
+
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicUsize};
 
 use pcc_system::calls::Fd;
 use pcc_system::clock::{MILLISECOND, Tick};
+use pcc_system::placement;
 use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 use rustix::process::{Resource, getrlimit};
@@ -53,8 +54,12 @@ fn map(file: Option<&Fd>, offset: usize, length: usize) -> Result<usize, Errno> 
     // SAFETY: all is done within a new mapping, which nobody else knows of.
     unsafe {
         let whole = length + HUGE_PAGE;
-        let space =
-            mm::mmap_anonymous(ptr::null_mut(), whole, ProtFlags::empty(), UNRESERVED)? as usize;
+        let space = mm::mmap_anonymous(
+            placement::hint(whole),
+            whole,
+            ProtFlags::empty(),
+            UNRESERVED,
+        )? as usize;
         let start = space.next_multiple_of(HUGE_PAGE);
         if start > space {
             unmap(space, start - space);

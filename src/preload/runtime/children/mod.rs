@@ -10,6 +10,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 
+use pcc_system::calls::is_writable;
 use pcc_system::text::Text;
 use rustix::io::Errno;
 
@@ -143,7 +144,8 @@ fn with_array<'a, const LENGTH: usize, T>(
     exec(array.as_ptr())
 }
 
-/// Replaces the variable as `putenv` would, which also reaches `system` and `popen`.
+/// Shortens the process's own variable, which also reaches `system` and `popen`. It stays in its place
+/// unless it is a literal: a program such as Perl frees the strings of its environment.
 #[cold]
 #[inline(never)]
 pub fn leave_own_environment() {
@@ -152,12 +154,20 @@ pub fn leave_own_environment() {
     if IS_BUSY.swap(true, Acquire) {
         return;
     }
-    // SAFETY: `environ` is an environment that libc itself writes to. `IS_BUSY` guards `KEPT`,
-    // which is longer than any result of `shortened`.
+    // SAFETY: `environ` is an environment that libc itself writes to, and `IS_BUSY` guards `KEPT`. No
+    // result of `shortened` is longer than that, or than the variable was.
     unsafe {
         let mut all = variables(environ).enumerate();
         if let Some((place, kept)) = all.find_map(|(at, text)| Some((at, shortened(text)?))) {
-            let (text, store) = (kept.path().to_bytes_with_nul(), (&raw mut KEPT).cast());
+            let (text, old) = (
+                kept.path().to_bytes_with_nul(),
+                (*environ.add(place)).cast::<u8>(),
+            );
+            let store = if is_writable(old) {
+                old.cast_mut()
+            } else {
+                (&raw mut KEPT).cast()
+            };
             ptr::copy_nonoverlapping(text.as_ptr(), store, text.len());
             AtomicPtr::from_ptr(environ.add(place).cast()).store(store, Release);
         }

@@ -1,11 +1,12 @@
 //! Whether the program about to be started is a 32-bit one, whose loader would complain of us.
 
 use std::ffi::{CStr, c_int};
+use std::os::fd::BorrowedFd;
 
 use once_cell::race::OnceBool;
-use pcc_system::calls::{Fd, borrow, syscall};
+use pcc_system::calls::{Fd, borrow, each_descriptor, stat_from, syscall};
 use pcc_system::text::PathText;
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, openat, statat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, Stat, StatxFlags, openat, statat, statx};
 use rustix::io::{self, pread};
 
 /// As the kernel follows no more.
@@ -53,6 +54,21 @@ fn search(name: &CStr, folders: &[u8]) -> Option<bool> {
     })
 }
 
+/// Closing a second descriptor would drop the process's locks, and scripts do lock themselves.
+#[inline(never)]
+fn descriptor_of(file: &Stat) -> Option<BorrowedFd<'static>> {
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let mut found = None;
+    each_descriptor(|number| {
+        let open = statx(borrow(number), c"", flags, StatxFlags::INO).map(|open| stat_from(&open));
+        if open.is_ok_and(|open| (open.st_dev, open.st_ino) == (file.st_dev, file.st_ino)) {
+            found = Some(borrow(number));
+        }
+        found.is_none().then_some(())
+    });
+    found
+}
+
 /// `None` if the path names no regular file.
 #[inline(never)]
 fn is_32_bit(folder: c_int, path: &CStr, interpreters: u32) -> Option<bool> {
@@ -60,13 +76,20 @@ fn is_32_bit(folder: c_int, path: &CStr, interpreters: u32) -> Option<bool> {
         libc::AT_FDCWD => rustix::fs::CWD,
         number => borrow(number),
     };
-    let mode = statat(folder, path, AtFlags::EMPTY_PATH).ok()?.st_mode;
-    FileType::from_raw_mode(mode).is_file().then_some(())?;
+    let stat = statat(folder, path, AtFlags::EMPTY_PATH).ok()?;
+    FileType::from_raw_mode(stat.st_mode)
+        .is_file()
+        .then_some(())?;
     let mut start = [0u8; 257];
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    let _ = match path.is_empty() {
-        true => pread(folder, &mut start[..256], 0),
-        false => openat(folder, path, flags, Mode::empty())
+    let open = if path.is_empty() {
+        Some(folder)
+    } else {
+        descriptor_of(&stat)
+    };
+    let _ = match open {
+        Some(file) => pread(file, &mut start[..256], 0),
+        None => openat(folder, path, flags, Mode::empty())
             .and_then(|file| pread(Fd::own(file), &mut start[..256], 0)),
     };
     let [b'#', b'!', line @ ..] = &mut start else {

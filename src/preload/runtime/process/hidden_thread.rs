@@ -9,15 +9,14 @@
 //! 4. must map no memory, which might land where the program is about to map its own;
 //! 5. keeps the credentials and filters of its starter, so it must be stopped before those change.
 
-use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use pcc_system::PAGE;
-use pcc_system::calls::{Fd, read_text, syscall};
+use pcc_system::calls::{Fd, each_descriptor, read_text, syscall};
 use pcc_system::clock::{sleep, timespec};
-use rustix::fs::{OFlags, RawDir};
+use rustix::fs::OFlags;
 use rustix::thread::futex;
 
 use crate::runtime::allocator::Zeroed;
@@ -62,6 +61,10 @@ pub struct HiddenThread {
 impl HiddenThread {
     pub fn is_running(&self) -> bool {
         self.living.load(SeqCst) != 0
+    }
+
+    pub fn has_id(&self, id: u32) -> bool {
+        id != 0 && self.living.load(SeqCst) == id
     }
 
     /// Without `close_range` the thread gets copies of all descriptors, and closes each.
@@ -170,9 +173,10 @@ impl HiddenThread {
         self.state.load(SeqCst) == RUNNING
     }
 
-    /// For the thread itself: the process's exit status, if all others have ended by the bare system call.
+    /// For the thread itself: its exit status, if all others have ended by the bare system call, or if
+    /// it can no longer tell.
     pub fn status_if_alone() -> Option<i32> {
-        alone_with(read_text(c"/proc/self/stat", &mut [0; 1024])?)
+        read_text(c"/proc/self/stat", &mut [0; 1024]).map_or(Some(0), alone_with)
     }
 }
 
@@ -181,7 +185,11 @@ fn alone_with(stat: &str) -> Option<i32> {
     // The first thread stays as a zombie.
     ((field(3)?, field(20)?) == ("Z", "2"))
         .then(|| field(52).and_then(|code| code.trim().parse::<i32>().ok()))
-        .map(|code| code.unwrap_or(0) >> 8)
+        .map(|code| match code.unwrap_or(0) {
+            code if code & 0x7f == 0 => code >> 8,
+            // A seccomp filter has killed it, which must not look like success.
+            signal => 128 + (signal & 0x7f),
+        })
 }
 
 /// The kernel's wake-up at a thread's end is not a private one.
@@ -197,17 +205,11 @@ fn close_range(first: u32, flags: u32) -> bool {
 
 /// POSIX locks belong to a table of descriptors, so the program keeps its own.
 fn close_copies() -> Option<()> {
-    let folder = Fd::open(c"/proc/thread-self/fd", OFlags::RDONLY | OFlags::DIRECTORY).ok()?;
-    let (own, mut buffer) = (folder.number(), [MaybeUninit::uninit(); 2048]);
-    let mut entries = RawDir::new(folder, &mut buffer);
-    while let Some(entry) = entries.next() {
-        let name = entry.ok()?.file_name().to_str().ok()?.parse().ok();
-        if let Some(number) = name.filter(|&number| number != own) {
-            // SAFETY: the table is this thread's alone.
-            unsafe { rustix::io::close(number) };
-        }
-    }
-    Some(())
+    each_descriptor(|number| {
+        // SAFETY: the table is this thread's alone.
+        unsafe { rustix::io::close(number) };
+        Some(())
+    })
 }
 
 #[allow(improper_ctypes_definitions)]
@@ -237,14 +239,19 @@ mod tests {
 
     #[test]
     fn the_thread_is_alone_only_beside_a_first_thread_that_has_ended() {
-        let stat = |state: &str, threads: &str| {
+        let stat = |state: &str, threads: &str, code: &str| {
             let mut fields = ["0"; 50];
-            (fields[0], fields[17], fields[49]) = (state, threads, "768\n");
+            (fields[0], fields[17], fields[49]) = (state, threads, code);
             alone_with(&format!("7 (a) Z b) {}", fields.join(" ")))
         };
         assert_eq!(
-            [stat("Z", "2"), stat("Z", "3"), stat("S", "2")],
-            [Some(3), None, None]
+            [
+                stat("Z", "2", "768\n"),
+                stat("Z", "2", "31"),
+                stat("Z", "3", "0"),
+                stat("S", "2", "0")
+            ],
+            [Some(3), Some(159), None, None]
         );
     }
 }

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 use pcc_system::text::Text;
 
-use self::loaded::{LinkMap, is_glibc, modules, weak};
+use self::loaded::{is_glibc, modules, weak};
 
 /// A symbol that is looked up when it is first needed.
 pub struct Symbol {
@@ -73,6 +73,10 @@ impl Symbol {
                     .unwrap_or(0),
             };
             self.address.store(address, Relaxed);
+            if address == 0 {
+                // Not remembered: `dlclose` may take its module away.
+                return beyond_libc(self.name).unwrap_or(0) as *mut c_void;
+            }
         }
         self.address()
     }
@@ -92,7 +96,7 @@ fn after_ours(name: &CStr) -> Option<usize> {
             return Some(address);
         }
         if module.is_glibc() {
-            return beyond_libc(module, name);
+            break;
         }
         is_after |= module.is_ours();
     }
@@ -115,7 +119,7 @@ pub type IterateModules = unsafe extern "C" fn(Visit, *mut c_void) -> c_int;
 
 /// Such as libpthread before glibc 2.34, or libbsd with its `closefrom`.
 #[cold]
-fn beyond_libc(libc: &LinkMap, name: &CStr) -> Option<usize> {
+fn beyond_libc(name: &CStr) -> Option<usize> {
     type Search<'a> = (&'a CStr, Option<usize>);
     unsafe extern "C" fn under_lock(
         _: *mut libc::dl_phdr_info,
@@ -131,7 +135,7 @@ fn beyond_libc(libc: &LinkMap, name: &CStr) -> Option<usize> {
     let mut search: Search = (name, None);
     // SAFETY: that is the function's signature, and `under_lock` takes a `Search`.
     unsafe {
-        let iterate = transmute::<usize, IterateModules>(libc.find(c"dl_iterate_phdr")?);
+        let iterate = transmute::<usize, IterateModules>(in_libc(c"dl_iterate_phdr")?);
         iterate(under_lock, (&raw mut search).cast());
     }
     search.1
@@ -182,7 +186,8 @@ static SET_KEY: Symbol = Symbol::next("pthread_setspecific\0");
 /// Call from the constructor: the search may take the loader's lock.
 pub fn find_thread_functions() {
     for symbol in [&TEST_CANCEL, &CREATE_KEY, &SET_KEY] {
-        symbol.resolve();
+        // Only modules that came with the program are there yet, and those stay.
+        symbol.address.store(symbol.resolve() as usize, Relaxed);
     }
 }
 

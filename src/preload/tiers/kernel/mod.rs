@@ -13,7 +13,7 @@ pub mod follower;
 mod hunches;
 mod meter;
 mod prefetching;
-pub mod reopening;
+mod reopening;
 pub mod session;
 mod survey;
 pub mod touches;

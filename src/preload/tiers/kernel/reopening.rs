@@ -2,52 +2,28 @@
 //!
 //! Closing any descriptor of a file drops the process's POSIX locks on it. A process holds those only
 //! on files that it has open, so its descriptors are listed first, and one of the same file is used as
-//! it is. A thread that wants a lock or a lease meanwhile waits. Opening breaks a write lease, so a file
-//! that `/proc/locks` shows one on is left alone.
+//! it is. Only a thread that has its table of descriptors to itself reopens, so no lock is taken
+//! meanwhile. Opening breaks a write lease, so a file that `/proc/locks` shows one on is left alone.
 
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use pcc_cache::Cache;
 use pcc_ledger::FileName;
 use pcc_policy::FileId;
-use pcc_system::calls::{Fd, borrow};
-use pcc_system::clock::{MILLISECOND, Tick, sleep};
+use pcc_system::calls::{Fd, borrow, each_descriptor};
+use pcc_system::clock::{MILLISECOND, Tick};
 use pcc_system::hash::mix;
 use pcc_system::text::PathText;
-use rustix::fs::{FileType, OFlags, RawDir, Stat};
+use rustix::fs::{FileType, OFlags, Stat};
 
 use crate::files::descriptor::proc_path;
 use crate::files::filesystem::remembered_stat;
-use crate::runtime::allocator::PerProcess;
 use crate::runtime::process::Host;
 
 /// A process with more descriptors than this reopens nothing: listing them would cost too much.
 const MAX_DESCRIPTORS: usize = 1024;
 /// Reading `/proc/locks` waits for a grace period of RCU, some 20 ms.
 const LEASES_HOLD: i64 = 1000 * MILLISECOND;
-
-#[allow(unsafe_code)]
-// SAFETY: an atomic integer.
-static REOPENERS: PerProcess<AtomicU32> = unsafe { PerProcess::new() };
-
-/// Maps what the first reopening would.
-pub fn prepare() -> Option<()> {
-    REOPENERS.get().ok().map(drop)
-}
-
-/// Call before taking a POSIX lock or a lease.
-pub fn wait_for_reopeners() {
-    while REOPENERS
-        .existing()
-        .is_some_and(|count| count.load(SeqCst) > 0)
-    {
-        sleep(Duration::from_micros(20));
-    }
-}
 
 pub(super) fn name_of(stat: &Stat) -> FileName {
     FileName {
@@ -97,9 +73,7 @@ fn read_leases() -> Option<u64> {
 /// Files that were not at their paths, which the ledger is still to be told. All zeroes is none.
 pub(super) type Lost = [FileId; 4];
 
-/// The process's open files, listed while no thread can take a lock.
 struct OpenFiles {
-    count: &'static AtomicU32,
     files: [(FileId, i32); MAX_DESCRIPTORS],
     /// `None` if they could not be listed.
     length: Option<usize>,
@@ -107,30 +81,15 @@ struct OpenFiles {
 
 impl OpenFiles {
     fn list(&mut self) -> Option<usize> {
-        let folder = Fd::open(c"/proc/thread-self/fd", OFlags::RDONLY | OFlags::DIRECTORY).ok()?;
-        let mut buffer = [MaybeUninit::uninit(); 2048];
-        let (mut entries, mut length) = (RawDir::new(folder, &mut buffer), 0);
-        while let Some(entry) = entries.next() {
-            let number = entry
-                .ok()?
-                .file_name()
-                .to_str()
-                .ok()
-                .and_then(|name| name.parse().ok());
-            if let Some(number) = number
-                && let Some(stat) = remembered_stat(borrow(number))
-            {
+        let mut length = 0;
+        each_descriptor(|number| {
+            if let Some(stat) = remembered_stat(borrow(number)) {
                 *self.files.get_mut(length)? = (name_of(&stat).id(), number);
                 length += 1;
             }
-        }
+            Some(())
+        })?;
         Some(length)
-    }
-}
-
-impl Drop for OpenFiles {
-    fn drop(&mut self) {
-        self.count.fetch_sub(1, SeqCst);
     }
 }
 
@@ -139,28 +98,25 @@ pub(super) struct Reopener<'a> {
     host: &'a Host,
     cache: &'a Cache,
     lost: &'a mut Lost,
+    is_allowed: bool,
     open: Option<OpenFiles>,
 }
 
 impl<'a> Reopener<'a> {
-    pub fn new(host: &'a Host, cache: &'a Cache, lost: &'a mut Lost) -> Self {
+    pub fn new(host: &'a Host, cache: &'a Cache, lost: &'a mut Lost, is_allowed: bool) -> Self {
         Self {
             host,
             cache,
             lost,
+            is_allowed,
             open: None,
         }
     }
 
     fn open_files(&mut self) -> Option<&[(FileId, i32)]> {
         if self.open.is_none() {
-            let count = REOPENERS
-                .get()
-                .ok()
-                .filter(|_| self.host.process.is_caller())?;
-            count.fetch_add(1, SeqCst);
+            (self.is_allowed && self.host.process.is_caller()).then_some(())?;
             let open = self.open.insert(OpenFiles {
-                count,
                 files: [Default::default(); MAX_DESCRIPTORS],
                 length: None,
             });

@@ -234,7 +234,8 @@ impl Session {
         counts[Job::Lost] += tally.lost * PAGE as u64;
 
         let mut lost = Lost::default();
-        let mut reopener = Reopener::new(host, cache, &mut lost);
+        let mut reopener =
+            Reopener::new(host, cache, &mut lost, !self.circumstances.may_not_reopen);
         for round in 1..=MAX_ROUNDS {
             let has_more = self.victims.is_full() && round < MAX_ROUNDS;
             for victim in self.victims.by_file() {
@@ -257,7 +258,6 @@ impl Session {
             });
         }
         let prefetched = prefetch(&mut reopener, &mut self.guesses, waiting, &mut self.hunches);
-        drop(reopener);
         counts[Job::Prefetched] += u64::from(prefetched) * PAGE as u64;
         self.lost = lost;
         prefetched

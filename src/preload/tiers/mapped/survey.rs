@@ -25,6 +25,7 @@ use crate::observe::Observer;
 use crate::runtime::process::Host;
 use crate::runtime::process::attachment::Attachment;
 use crate::runtime::sandbox::{self, Optional};
+use crate::runtime::symbols::is_single_threaded;
 use crate::tiers::kernel::session::{Session, Standing};
 use crate::tiers::kernel::touches::Touches;
 use crate::tiers::memory;
@@ -79,6 +80,8 @@ pub struct Survey {
     unprobed: u64,
     rest: Duration,
     told: Mapped,
+    /// The round is the watcher's, whose descriptors no other thread sees.
+    is_on_watcher: bool,
     pub table: Table,
     touches: Touches,
     session: Session,
@@ -152,6 +155,7 @@ impl Survey {
 
     /// One of the watcher's rounds. Returns how long to rest.
     pub fn watch(&mut self, host: &Host, attachment: &'static Attachment) -> Duration {
+        self.is_on_watcher = true;
         let disk_pages = self.measure(host);
         // The job goes on through other calls and processes too, and tripwires go by its time.
         let is_behind = self.orders().is_full && Tick::now().0 - self.visited.0 >= VISIT_HOLDS;
@@ -193,6 +197,7 @@ impl Survey {
             }
             self.observer.flush(host, false);
         }
+        self.is_on_watcher = false;
         self.rest = self.next_rest(disk_pages);
         self.rest
     }
@@ -373,6 +378,7 @@ impl Survey {
     }
 
     fn visit(&mut self, round: &Round, wires: &mut [Wire]) {
+        self.session.circumstances.may_not_reopen = !self.is_on_watcher && !is_single_threaded();
         let mut visitor = Visitor {
             table: &mut self.table,
             tables: &round.tables,

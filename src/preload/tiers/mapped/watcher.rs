@@ -15,6 +15,7 @@ use pcc_system::clock::{MILLISECOND, Tick};
 use super::mapping::{Mapping, Origin};
 use super::survey::{Survey, page_tables};
 use super::table::{MAX_MAPPINGS, Table, overlap};
+use crate::files::remote::would_hear_of_copies;
 use crate::runtime::allocator::PerProcess;
 use crate::runtime::checkers;
 use crate::runtime::own_stack::OwnStack;
@@ -24,7 +25,7 @@ use crate::runtime::process::hidden_thread::HiddenThread;
 use crate::runtime::sandbox::{self, Optional};
 use crate::runtime::symbols::has_had_threads;
 use crate::tiers::kernel::dropping::Mappings;
-use crate::tiers::kernel::reopening;
+
 use crate::tiers::memory;
 
 /// In a job that is steered, a last look is enough for mappings that fit the margin.
@@ -87,6 +88,12 @@ pub fn may_watch(addresses: &Range<usize>) -> bool {
 #[inline]
 pub fn exists() -> bool {
     WATCH.existing().is_some()
+}
+
+pub fn has_id(id: u32) -> bool {
+    WATCH
+        .existing()
+        .is_some_and(|watch| watch.thread.has_id(id))
 }
 
 pub fn exceeds_memory(bytes: u64) -> bool {
@@ -178,9 +185,6 @@ pub fn consider(host: &Host, now: Tick) -> Option<()> {
     watch.pauses.with(|&mut pauses| {
         (pauses == 0 && !watch.thread.is_running()).then_some(())?;
         watch.survey.with(|survey| prepare(host, survey, now))?;
-        // Nothing that the thread needs may be left for it to map.
-        reopening::prepare()?;
-        pcc_cache::map_ledgers_apart();
         let may_close_range = sandbox::has_tried(host.settings, Optional::Thread);
         watch.thread.start(work, may_close_range)
     })
@@ -205,7 +209,8 @@ fn prepare(host: &Host, survey: &mut Survey, now: Tick) -> Option<()> {
     (survey.has_ledger()
         && is_needed
         && !is_checked
-        && sandbox::allows(host.settings, Optional::Thread))
+        && sandbox::allows(host.settings, Optional::Thread)
+        && !would_hear_of_copies())
     .then_some(())
 }
 

@@ -89,6 +89,7 @@ pub fn cache(settings: &Settings) -> Finding {
         Err(refusal) => {
             let advice = match refusal {
                 Refusal::Folder(_) => "see the folder's check",
+                Refusal::Stacked => "change PCC_DIR",
                 Refusal::TooSmall | Refusal::Limit(_) => "change PCC_SIZE",
                 _ => "remove it with `pcc drop`, or set PCC_CACHE to another name",
             };
