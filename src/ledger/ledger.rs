@@ -208,6 +208,10 @@ impl<'a> Ledger<'a> {
     }
 
     fn note_fetched(&mut self, file: u32, touch: &Touch, tally: &mut Tally) -> Checked<()> {
+        if touch.first == 0 {
+            self.itinerary
+                .note_fetched(&mut self.holdings.files, file)?;
+        }
         let is_all_from_disk = touch.disk_pages >= touch.end - touch.first;
         let (mut claimed, mut had) = (0, 0);
         for (number, mask, pages) in self.shape.pieces(touch.first..touch.end) {

@@ -105,6 +105,15 @@ impl Foresight {
         }
     }
 
+    /// The step of a file that has just been handed out.
+    pub fn guessed(&self, trail: &Trail, file: FileId) -> Option<Step> {
+        let route = self.routes.iter().max_by_key(|route| route.last_used)?;
+        let mut window = steps_after(trail, route.current).take(DEPTH);
+        window
+            .find(|step| step.file == file)
+            .or_else(|| trail.find(file))
+    }
+
     /// Hands out the steps that are due for the call site that read last, up to `lead` pages ahead of it.
     /// `fetch` returns false when it has had enough.
     pub fn guess(&mut self, trail: &Trail, lead: u32, mut fetch: impl FnMut(Step) -> bool) {

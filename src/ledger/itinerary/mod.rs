@@ -30,6 +30,16 @@ impl Itinerary<'_> {
             .unwrap_or_default())
     }
 
+    /// A file that was fetched on a guess may never be opened, and must be found again to be dropped.
+    pub fn note_fetched(&self, files: &mut Files, file: u32) -> Checked<()> {
+        if self.step_of(files, file)?.is_none()
+            && let Some(step) = self.foresight.guessed(&self.trail, files.name(file)?.id())
+        {
+            files.set_step(file, step.place)?;
+        }
+        Ok(())
+    }
+
     fn step_of(&self, files: &Files, file: u32) -> Checked<Option<Step>> {
         let id = files.name(file)?.id();
         Ok(self

@@ -69,6 +69,8 @@ pub struct Orders {
     /// What the page cache can hold, in pages.
     pub capacity: u64,
     pub wants_look: bool,
+    /// Less than half of the room is free.
+    pub is_filling_up: bool,
     /// The kernel's own read-ahead is small enough for the margin to have room for it.
     pub trusts_read_ahead: bool,
     /// What is kept free, in pages.
@@ -210,6 +212,7 @@ impl Control {
             step: self.step() as u32,
             lead: 2 * self.step() as u32,
             is_full: self.spare < self.margin() as i64,
+            is_filling_up: self.free < self.capacity / 2,
             capacity: self.capacity,
             trusts_read_ahead: (1..=self.capacity / 32).contains(&self.window),
             margin: self.margin(),

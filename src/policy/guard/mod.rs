@@ -8,6 +8,7 @@
 //!    sooner than the oldest block there, which then leaves. The measure is the time that a
 //!    block's last three uses span, after LIRS2 (Zhong, Zhao and Jiang, SYSTOR 2021). [`History`]
 //!    knows it for blocks that have left, and a looping signature vouches for its new blocks.
+//!    [`duels`] sets the margin.
 //! 2. A block that is turned away goes by its signature's class: to the other partition, an LRU
 //!    list, or to the sequential one, which is emptied first.
 //! 3. The other partition is small ([`shares`]). It grows, up to the whole cache, while the policy
@@ -18,6 +19,7 @@
 //! epoch. Such a burst says nothing about the block's period.
 
 mod activity;
+mod duels;
 mod interval;
 mod partitions;
 mod shares;
@@ -25,6 +27,7 @@ mod shares;
 use bytemuck::{Pod, Zeroable};
 
 use self::activity::Activity;
+use self::duels::Duels;
 use self::interval::{Interval, Past};
 use self::partitions::{Partitions, Record};
 use self::shares::Shares;
@@ -39,9 +42,6 @@ use crate::units::{Class, Learned, Reference, Signature, SignatureInfo, Slot};
 
 /// Misses alone would fill the cache in this many epochs, or up to twice as many.
 const EPOCHS_PER_TURNOVER: u32 = 64;
-/// A newcomer's span counts as this many tenths of itself. Without that margin, the blocks of one
-/// loop would push each other out just before their turns.
-const NEWCOMER_TENTHS: u64 = 13;
 /// More would let one burst of misses flush a database's loops.
 const BLOCKS_PER_MISS: i64 = 1;
 
@@ -55,6 +55,7 @@ struct Clocks {
 
 pub(crate) struct Guarded<'a> {
     clocks: &'a mut Clocks,
+    duels: &'a mut Duels,
     classifier: Classifier<'a>,
     activity: Activity<'a>,
     history: History<'a>,
@@ -82,6 +83,7 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
     fn table_bytes(sizing: &Sizing) -> usize {
         Classifier::bytes(sizing, sites(sizing))
             + size_of::<Clocks>()
+            + size_of::<Duels>()
             + Activity::bytes(sites(sizing))
             + history_sets(sizing) * History::SET_BYTES
             + LruShadow::BYTES
@@ -97,6 +99,7 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
         Ok(Guarded {
             classifier: Classifier::open(sizing, &mut tables, sites(sizing), true)?,
             clocks: tables.one()?,
+            duels: tables.one()?,
             activity: Activity::open(&mut tables, sites(sizing), sizing.slots)?,
             history: History::open(&mut tables, history_sets(sizing), epoch_bits)?,
             lru: LruShadow::open(&mut tables, epoch_bits, BLOCKS_PER_MISS)?,
@@ -130,6 +133,7 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
 
         let now = self.advance();
         let key = HistoryKey::of(reference.file, reference.block);
+        self.duels.note_use(key);
         let past = match held_in {
             Some(_) => Some(found.past(now)),
             None => self.history.take(key, now)?.map(|block| Past {
@@ -146,7 +150,7 @@ impl<'a> Algorithm<'a> for Guarded<'a> {
         }
         let partition = match held_in {
             Some(Class::Looping) => Class::Looping,
-            _ => self.choose_partition(verdict, past, held_in.is_none())?,
+            _ => self.choose_partition(key, verdict, past, held_in.is_none())?,
         };
         let interval = past.map_or(Interval::NONE, |past| Interval::of(past.age));
         self.partitions
@@ -218,6 +222,7 @@ impl Guarded<'_> {
     #[inline]
     fn choose_partition(
         &mut self,
+        key: HistoryKey,
         verdict: Verdict,
         past: Option<Past>,
         is_miss: bool,
@@ -236,6 +241,11 @@ impl Guarded<'_> {
             return Ok(Class::Looping);
         }
         if self.beats_oldest_looping(verdict, past)? {
+            if let Some(oldest) = self.partitions.list(Class::Looping).oldest() {
+                let rival = self.partitions.record(oldest)?.key;
+                self.duels
+                    .begin(key, rival, self.clocks.now, looping.saturating_mul(8));
+            }
             self.partitions.demote_oldest_looping()?;
             return Ok(Class::Looping);
         }
@@ -264,7 +274,7 @@ impl Guarded<'_> {
         let interval = rival.interval.time();
         // A block that has waited long gains little from one short interval before that.
         let rivals_span = age + interval.map_or(age + age / 2, |time| time.max(age / 2));
-        if span * NEWCOMER_TENTHS < rivals_span * 10 {
+        if span * self.duels.newcomer_tenths() < rivals_span * 10 {
             return Ok(true);
         }
         // As in the paper, a scan gives way to any loop.

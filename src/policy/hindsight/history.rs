@@ -18,7 +18,7 @@ const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 /// A hash of the run that a block lies in, above its place there. A run's blocks get neighbouring
 /// sets, so that a scan seldom waits for memory.
 #[repr(transparent)]
-#[derive(Clone, Copy, Pod, Zeroable)]
+#[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 pub(crate) struct HistoryKey(u32);
 
 impl HistoryKey {

@@ -276,9 +276,16 @@ impl Follower {
     }
 
     #[inline]
-    fn fetches(&self, cache: &Cache) -> bool {
-        // The kernel's read-ahead knows nothing of what a large segment holds.
-        self.session.orders().mode == Mode::Steering || cache.geometry().sizing == Sizing::Chosen
+    fn fetches(&self, cache: &Cache, descriptor: &Descriptor) -> bool {
+        let orders = self.session.orders();
+        // Large folios from before the steering would stay in its way for long.
+        let may_be_steered = || {
+            orders.is_filling_up || descriptor.stamp.size / PAGE as u64 > orders.capacity / 4 * 3
+        };
+        orders.mode == Mode::Steering
+|| descriptor.is_writable && may_be_steered()
+// The kernel's read-ahead knows nothing of what a large segment holds.
+|| cache.geometry().sizing == Sizing::Chosen
     }
 
     /// Before the kernel answers a read of `length` bytes, at `offset` or else at the file offset.
@@ -317,7 +324,7 @@ impl Follower {
             self.settle_meter();
             self.meter.start(file);
         }
-        if self.fetches(parts.cache) && self.survey.allows_fetching(descriptor) {
+        if self.fetches(parts.cache, descriptor) && self.survey.allows_fetching(descriptor) {
             self.streams.follow(file.id(), pages_of(&bytes));
             self.ahead = Ahead::Followed;
             if !is_left_to_kernel(
