@@ -44,6 +44,34 @@ SCENARIO(a_child_runs_under_a_filter_that_would_kill_it_for_the_library) {
     exec_scenario("read_twice");
 }
 
+static atomic_int is_over, rounds;
+
+static void *miss_and_write(void *unused) {
+    int other = open_file("other", O_RDONLY), scratch = open_file("scratch", O_CREAT | O_WRONLY);
+    for (; !is_over; rounds++) {
+        evict(other);
+        scan(other, OTHER);
+        for (int count = 0; count < 100; count++) CHECK(pwrite(scratch, bytes, SIZE, 0) == SIZE);
+    }
+    return unused;
+}
+
+static void forbid_beside_busy_threads(int call) {
+    read_twice();
+    pthread_t threads[] = {start_thread(miss_and_write, NULL), start_thread(miss_and_write, NULL)};
+    while (rounds < 4) usleep(500);
+    forbid_in_all_threads(call);
+    for (int before = rounds; rounds < before + 8;) usleep(TICK);
+    is_over = 1;
+    for (int i = 0; i < 2; i++) join_thread(threads[i]);
+}
+
+SCENARIO(a_filter_for_all_threads_may_kill_for_a_needed_call) { forbid_beside_busy_threads(SYS_fstatfs); }
+
+SCENARIO(a_filter_for_all_threads_may_kill_for_an_optional_call) {
+    forbid_beside_busy_threads(SYS_io_uring_enter);
+}
+
 SCENARIO(a_sandbox_that_refuses_the_segment_hears_nothing_of_it) {
     filter(SYS_ftruncate, FAIL_WITH(EPERM));
     filter(SYS_fallocate, FAIL_WITH(EPERM));

@@ -84,6 +84,12 @@ pub fn each_descriptor(mut visit: impl FnMut(RawFd) -> Option<()>) -> Option<()>
     Some(())
 }
 
+/// The same, but `None` also for a server with thousands, which must not pay for a look at each.
+pub fn each_of_few_descriptors(mut visit: impl FnMut(RawFd) -> Option<()>) -> Option<()> {
+    let mut allowance = 0..1024;
+    each_descriptor(|number| allowance.next().and_then(|_| visit(number)))
+}
+
 /// Whether the byte may be written to. The kernel adds zero to its word, which faults nobody.
 pub fn is_writable(byte: *const u8) -> bool {
     const ADD_ZERO: usize = (libc::FUTEX_OP_ADD as usize) << 28;

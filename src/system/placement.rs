@@ -35,3 +35,11 @@ pub fn hint(bytes: usize) -> *mut c_void {
         }
     }
 }
+
+/// For a mapping that lasts one call. Each new place would cost page tables.
+pub fn passing_hint() -> *mut c_void {
+    match FIRST.load(Relaxed) {
+        0 => std::ptr::null_mut(),
+        first => (first + SPAN) as *mut c_void,
+    }
+}

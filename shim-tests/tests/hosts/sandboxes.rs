@@ -9,6 +9,8 @@ scenarios! { "hosts":
     an_inherited_filter_may_kill_for_prctl => PASS;
     an_inherited_filter_may_trap_the_optional_calls => PASS;
     a_child_runs_under_a_filter_that_would_kill_it_for_the_library => PASS;
+    a_filter_for_all_threads_may_kill_for_a_needed_call => PASS;
+    a_filter_for_all_threads_may_kill_for_an_optional_call => PASS;
     a_sandbox_that_refuses_the_segment_hears_nothing_of_it => 0;
     the_time_stamp_counter_may_be_forbidden => 3 * PASS;
 }

@@ -10,7 +10,7 @@ use pcc_settings::{MIN_SIZE, Scope, Settings, Size};
 use pcc_system::calls::{Cause, Fd};
 use pcc_system::memory::Gauge;
 use pcc_system::text::{Bytes, PathText, Text};
-use rustix::fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags};
+use rustix::fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 use rustix::process::{Resource, geteuid, getpid, getrlimit};
 
@@ -47,8 +47,10 @@ impl fmt::Display for Refusal {
             ),
             Refusal::System(error) => write!(out, "cannot open the segment: {}", Cause(error)),
             Refusal::Stacked => out.write_str(
-"PCC_DIR is on overlayfs or FUSE, where a living process would look dead: choose a tmpfs or a volume"),
-Refusal::NotAFile => out.write_str("the segment is a symlink or not a regular file"),
+                "PCC_DIR is on overlayfs or FUSE, where a living process would look dead: \
+                 choose a tmpfs or a volume",
+            ),
+            Refusal::NotAFile => out.write_str("the segment is a symlink or not a regular file"),
             Refusal::Foreign => out.write_str("the segment is owned by another user"),
             Refusal::OpenToOthers => {
                 out.write_str("the segment is open to other users: its mode must be 0600")
@@ -59,7 +61,10 @@ Refusal::NotAFile => out.write_str("the segment is a symlink or not a regular fi
             Refusal::TooSmall => {
                 out.write_str("PCC_SIZE must be 256K or more and hold 8 blocks of PCC_BLOCK_SIZE")
             }
-            Refusal::Limit(limit) => write!(out, "PCC_SIZE is too large for the limit on {limit}"),
+            Refusal::Limit(limit) => write!(
+                out,
+                "the segment is too large for the limit on {limit}: raise it, or set a smaller PCC_SIZE"
+            ),
         }
     }
 }
@@ -178,6 +183,8 @@ fn create(settings: &Settings, path: &PathText) -> Result<(), Refusal> {
         geometry.segment_bytes(),
     )?;
     let build = |file: &Fd, name: &CStr| {
+        // Another thread may write to this number, which it takes for a closed stderr.
+        fs::seek(file, SeekFrom::Start(geometry.segment_bytes()))?;
         fs::fchmod(file, Mode::RUSR | Mode::WUSR)?;
         fs::ftruncate(file, geometry.segment_bytes())?;
         fs::fallocate(

@@ -1,13 +1,12 @@
 //! How much pcc may pin when no size is set. The kernel cannot reclaim any of it.
 
-use std::ptr;
-
 use pcc_ledger::Shape;
 use pcc_policy::{Config, Kind};
 use pcc_settings::{DEFAULT_BLOCK_SIZE, MAX_SIZE, MIN_SIZE, Settings, Size};
 use pcc_system::calls::Fd;
 use pcc_system::locks::lock_command;
 use pcc_system::memory::Allowance;
+use pcc_system::placement;
 use rustix::fs::OFlags;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
@@ -77,7 +76,7 @@ pub(super) fn private_share(job: Allowance) -> u64 {
         // SAFETY: a new mapping, which nothing ever touches.
         unsafe {
             let page = mm::mmap(
-                ptr::null_mut(),
+                placement::hint(PAGE),
                 PAGE,
                 ProtFlags::empty(),
                 MapFlags::PRIVATE,

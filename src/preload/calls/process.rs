@@ -1,5 +1,6 @@
 //! Calls that change what the process is: a fork, a new user, locked memory, a sandbox.
 
+use std::sync::atomic::{Ordering, fence};
 use std::time::Duration;
 
 use libc::sock_filter;
@@ -60,12 +61,15 @@ pub fn before_filter(filter: Option<&[sock_filter]>) {
     };
     with_state(|host, state| state.wind_up(*host));
     if let Some(host) = host() {
-        host.stack.run(|| sandbox::prepare_for(filter));
+        if host.stack.run(|| sandbox::prepare_for(filter)) == Some(true) {
+            wait_for_other_threads();
+        }
     }
 }
 
 /// A filter may be for all threads, and kill one that is still in a call of ours.
 fn wait_for_other_threads() {
+    fence(Ordering::SeqCst);
     for _ in 0..1000 {
         if !Process::get().is_some_and(|process| Thread::is_any_other_busy(process.birth())) {
             break;

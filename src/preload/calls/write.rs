@@ -223,22 +223,32 @@ pub fn change(number: i32, change: Change, real: impl FnOnce() -> isize) -> isiz
     };
     // A remote file's times move only when the daemon is asked.
     let is_remote = descriptor.filesystem.is_remote();
-    let before = teller
-        .cache()
-        .filter(|cache| cache.has_open_users() && !is_remote);
-    let (result, is_told) = match before {
-        Some(cache) => teller.announced(cache, &teller.placed(descriptor), change, real),
-        None => (real(), false),
+    let mut real = Some(real);
+    let mut call = || real.take().map_or(0, |real| real());
+    let announce = || {
+        let cache = teller
+            .cache()
+            .filter(|cache| cache.has_open_users() && !is_remote)?;
+        let placed = teller.placed(descriptor);
+        let (result, is_told) = teller.announced(cache, &placed, change, &mut call);
+        Some((result, is_told.then_some(cache)))
     };
+    let (result, told) = teller
+        .thread
+        .work(announce)
+        .flatten()
+        .unwrap_or_else(|| (call(), None));
     // The cache may have been replaced, or got its first `open` user, during the call. And a direct
     // write is the one kind that a fill cannot wait for.
-    if let Some(cache) = teller
-        .cache()
-        .filter(|cache| cache.has_open_users() || descriptor.is_direct || is_remote)
-        && !(is_told && before.is_some_and(|before| std::ptr::eq(before, cache)))
-    {
-        teller.forget(descriptor.stamp.key);
-    }
+    teller.thread.work(|| {
+        if let Some(cache) = teller
+            .cache()
+            .filter(|cache| cache.has_open_users() || descriptor.is_direct || is_remote)
+            && !told.is_some_and(|told| std::ptr::eq(told, cache))
+        {
+            teller.forget(descriptor.stamp.key);
+        }
+    });
     result
 }
 

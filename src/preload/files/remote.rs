@@ -7,7 +7,7 @@
 use std::os::fd::BorrowedFd;
 
 use pcc_cache::{Instance, Stamp};
-use pcc_system::calls::{borrow, each_descriptor, stat_from};
+use pcc_system::calls::{borrow, each_of_few_descriptors, stat_from};
 use pcc_system::clock::nanoseconds;
 use pcc_system::hash::mix;
 use rustix::fs::{self, AtFlags, FileType, OFlags, Stat, StatxFlags};
@@ -44,7 +44,7 @@ pub fn would_hear_of_copies() -> bool {
         (filesystem == Filesystem::Fuse || filesystem == Filesystem::Nfs && is_written())
             .then_some(())
     };
-    each_descriptor(|number| is_heard(borrow(number)).is_none().then_some(())).is_none()
+    each_of_few_descriptors(|number| is_heard(borrow(number)).is_none().then_some(())).is_none()
 }
 
 /// Asks the daemon or the server. This waits as a read would, so signals must not be blocked.

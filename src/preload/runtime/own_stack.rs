@@ -5,6 +5,8 @@
 //! either. The stack makes the program's own size of no concern.
 
 use std::cell::{Cell, UnsafeCell};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pcc_system::calls::syscall;
 
@@ -108,7 +110,8 @@ const STACK_BYTES: usize = 128 << 10;
 #[repr(C, align(16))]
 pub struct OwnStack {
     stack: UnsafeCell<[u8; STACK_BYTES]>,
-    occupied: Cell<bool>,
+    /// Only its own thread writes it.
+    occupied: AtomicBool,
     /// The signals that the program had blocked when the stack was entered.
     program_mask: Cell<u64>,
     is_announced: Cell<bool>,
@@ -118,7 +121,7 @@ impl OwnStack {
     /// A hook that finds this true was called by the library itself.
     #[inline]
     pub fn is_occupied(&self) -> bool {
-        self.occupied.get()
+        self.occupied.load(Relaxed)
     }
 
     /// `None` if signals cannot be blocked.
@@ -154,10 +157,11 @@ impl OwnStack {
         }
         let (mut step, mut result) = (Some(step), None);
         let mut once: &mut dyn FnMut() = &mut || result = step.take().map(|step| step());
-        if self.occupied.replace(true) {
+        if self.is_occupied() {
             once();
             return result;
         }
+        self.occupied.store(true, Relaxed);
         if !self.is_announced.replace(true) {
             let bottom = self.stack.get() as usize;
             super::checkers::announce_stack(bottom, bottom + STACK_BYTES);
@@ -180,7 +184,7 @@ impl OwnStack {
             );
             *libc::__errno_location() = errno;
         }
-        self.occupied.set(false);
+        self.occupied.store(false, Relaxed);
         result
     }
 }

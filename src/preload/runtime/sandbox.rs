@@ -54,7 +54,8 @@ pub fn allows(settings: &Settings, wanted: Optional) -> bool {
         Syscalls::Basic => false,
         Syscalls::Auto => {
             // The program's own threads have shown what the inherited filters make of one.
-            let is_shown = wanted == Optional::Thread && symbols::has_had_threads() == Some(true);
+            let is_shown = matches!(wanted, Optional::Thread | Optional::SignalAction)
+                && symbols::has_had_threads() == Some(true);
             findings() & (wanted.bit() | if is_shown { 0 } else { UNTRIED }) == 0
         }
     }
@@ -87,16 +88,17 @@ pub fn is_bearable(filter: &[sock_filter]) -> bool {
     lets_through(filter, NEEDED)
 }
 
-/// Gives up the optional calls that a new filter would kill for. Call on our own stack.
-pub fn prepare_for(filter: &[sock_filter]) {
+/// Gives up the optional calls that a new filter would kill for, and says whether there are any. Call
+/// on our own stack.
+pub fn prepare_for(filter: &[sock_filter]) -> bool {
     // Later the new filter would count as an inherited one.
     findings();
     note_confinement();
-    for optional in Optional::ALL {
-        if !lets_through(filter, optional.calls())
+    let deadly = Optional::ALL.into_iter().filter(|&optional| {
+        !lets_through(filter, optional.calls())
             || optional == Optional::Thread && kills_threads(filter)
-        {
-            FINDINGS.fetch_or(optional.bit(), Relaxed);
-        }
-    }
+    });
+    let bits = deadly.fold(0, |bits, optional| bits | optional.bit());
+    FINDINGS.fetch_or(bits, Relaxed);
+    bits != 0
 }

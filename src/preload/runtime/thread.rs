@@ -3,7 +3,7 @@
 use std::cell::UnsafeCell;
 use std::ffi::c_void;
 use std::ptr;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
 use pcc_system::calls::syscall;
@@ -89,6 +89,8 @@ pub struct Thread<S> {
     /// While the state is in use, the address of a `Mark` on its user's stack.
     user: AtomicUsize,
     is_taken: AtomicBool,
+    /// It may make system calls of ours without its state.
+    is_working: AtomicBool,
     /// That of the process that the state belongs to.
     birth: AtomicU32,
     next: *const Thread<S>,
@@ -276,13 +278,24 @@ impl<S: ThreadState> Thread<S> {
         self.user.store(0, Release);
     }
 
+    /// Runs `step` as one of our calls, unless pcc has been switched off.
+    #[inline]
+    pub fn work<T>(&self, step: impl FnOnce() -> T) -> Option<T> {
+        let was_working = self.is_working.swap(true, SeqCst);
+        let result = config::active().map(|_| step());
+        self.is_working.store(was_working, Release);
+        result
+    }
+
     /// Whether another thread of the process with this birth is in one of our calls.
     pub fn is_any_other_busy(birth: u32) -> bool {
         let own = Self::existing().map_or(ptr::null(), ptr::from_ref);
         Self::all().any(|thread| {
             !ptr::eq(thread, own)
                 && thread.birth.load(Relaxed) == birth
-                && thread.user.load(Acquire) != 0
+                && (thread.user.load(Acquire) != 0
+                    || thread.is_working.load(Acquire)
+                    || thread.stack.is_occupied())
         })
     }
 

@@ -6,13 +6,12 @@ pub mod mapped;
 use std::num::NonZero;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::ptr;
 
 use rustix::fs::{Advice, fadvise};
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use crate::PAGE;
 use crate::calls::syscall;
+use crate::{PAGE, placement};
 
 pub const SYS_CACHESTAT: i64 = 451;
 
@@ -51,7 +50,15 @@ pub fn mincore(file: BorrowedFd, bytes: &Range<u64>) -> Option<u64> {
     // SAFETY: the mapping is new and never touched, and `pages` has a byte for each of its pages.
     unsafe {
         let (access, flags) = (ProtFlags::empty(), MapFlags::PRIVATE);
-        let address = mm::mmap(ptr::null_mut(), length, access, flags, file, bytes.start).ok()?;
+        let address = mm::mmap(
+            placement::passing_hint(),
+            length,
+            access,
+            flags,
+            file,
+            bytes.start,
+        )
+        .ok()?;
         let arguments = [
             address as usize,
             length,

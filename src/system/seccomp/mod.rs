@@ -16,12 +16,20 @@ pub enum Optional {
     Cachestat,
     Mincore,
     IoUring,
-    /// Starting and ending the watcher of mapped files, and asking what a signal would do.
+    /// Starting and ending the watcher of mapped files.
     Thread,
+    /// Asking what a signal would do.
+    SignalAction,
 }
 
 impl Optional {
-    pub const ALL: [Self; 4] = [Self::Cachestat, Self::Mincore, Self::IoUring, Self::Thread];
+    pub const ALL: [Self; 5] = [
+        Self::Cachestat,
+        Self::Mincore,
+        Self::IoUring,
+        Self::Thread,
+        Self::SignalAction,
+    ];
 
     pub fn calls(self) -> &'static [i64] {
         use libc::*;
@@ -33,7 +41,8 @@ impl Optional {
                 SYS_io_uring_register,
                 SYS_io_uring_enter,
             ],
-            Self::Thread => &[SYS_clone, SYS_close_range, SYS_exit, SYS_rt_sigaction],
+            Self::Thread => &[SYS_clone, SYS_close_range, SYS_exit],
+            Self::SignalAction => &[SYS_rt_sigaction],
         }
     }
 

@@ -163,12 +163,14 @@ pub fn leave_own_environment() {
                 kept.path().to_bytes_with_nul(),
                 (*environ.add(place)).cast::<u8>(),
             );
-            let store = if is_writable(old) {
-                old.cast_mut()
+            let (store, length) = if is_writable(old) {
+                (old.cast_mut(), CStr::from_ptr(old.cast()).count_bytes() + 1)
             } else {
-                (&raw mut KEPT).cast()
+                ((&raw mut KEPT).cast(), text.len())
             };
             ptr::copy_nonoverlapping(text.as_ptr(), store, text.len());
+            // `/proc/self/environ` would show the old end as a variable.
+            ptr::write_bytes(store.add(text.len()), 0, length.saturating_sub(text.len()));
             AtomicPtr::from_ptr(environ.add(place).cast()).store(store, Release);
         }
     }

@@ -4,10 +4,15 @@ use std::ffi::{CStr, c_int};
 use std::os::fd::BorrowedFd;
 
 use once_cell::race::OnceBool;
-use pcc_system::calls::{Fd, borrow, each_descriptor, stat_from, syscall};
+use pcc_settings::Syscalls;
+use pcc_system::calls::{Fd, borrow, each_of_few_descriptors, stat_from, syscall};
 use pcc_system::text::PathText;
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, Stat, StatxFlags, openat, statat, statx};
+use rustix::fs::{
+    AtFlags, FileType, Mode, OFlags, Stat, StatxFlags, fcntl_getfl, fstat, openat, statat, statx,
+};
 use rustix::io::{self, pread};
+
+use crate::runtime::config;
 
 /// As the kernel follows no more.
 const MAX_INTERPRETERS: u32 = 4;
@@ -54,19 +59,31 @@ fn search(name: &CStr, folders: &[u8]) -> Option<bool> {
     })
 }
 
-/// Closing a second descriptor would drop the process's locks, and scripts do lock themselves.
-#[inline(never)]
-fn descriptor_of(file: &Stat) -> Option<BorrowedFd<'static>> {
+fn remembered_stat(file: BorrowedFd) -> io::Result<Stat> {
     let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    match config::active().is_some_and(|it| it.syscalls != Syscalls::Basic) {
+        true => statx(file, c"", flags, StatxFlags::INO).map(|found| stat_from(&found)),
+        false => Err(io::Errno::NOSYS),
+    }
+    .or_else(|_| fstat(file))
+}
+
+/// Closing a second descriptor would drop the process's locks, and scripts do lock themselves. The
+/// outer `None` is for not knowing.
+#[inline(never)]
+fn descriptor_of(file: &Stat) -> Option<Option<BorrowedFd<'static>>> {
     let mut found = None;
-    each_descriptor(|number| {
-        let open = statx(borrow(number), c"", flags, StatxFlags::INO).map(|open| stat_from(&open));
-        if open.is_ok_and(|open| (open.st_dev, open.st_ino) == (file.st_dev, file.st_ino)) {
-            found = Some(borrow(number));
+    let listed = each_of_few_descriptors(|number| {
+        let open = borrow(number);
+        let is_it = |open: Stat| (open.st_dev, open.st_ino) == (file.st_dev, file.st_ino);
+        if remembered_stat(open).is_ok_and(is_it)
+            && fcntl_getfl(open).is_ok_and(|flags| !flags.contains(OFlags::PATH))
+        {
+            found = Some(open);
         }
         found.is_none().then_some(())
     });
-    found
+    (found.is_some() || listed.is_some()).then_some(found)
 }
 
 /// `None` if the path names no regular file.
@@ -85,7 +102,10 @@ fn is_32_bit(folder: c_int, path: &CStr, interpreters: u32) -> Option<bool> {
     let open = if path.is_empty() {
         Some(folder)
     } else {
-        descriptor_of(&stat)
+        match descriptor_of(&stat) {
+            Some(open) => open,
+            None => return Some(false),
+        }
     };
     let _ = match open {
         Some(file) => pread(file, &mut start[..256], 0),

@@ -283,9 +283,9 @@ impl Follower {
             orders.is_filling_up || descriptor.stamp.size / PAGE as u64 > orders.capacity / 4 * 3
         };
         orders.mode == Mode::Steering
-|| descriptor.is_writable && may_be_steered()
-// The kernel's read-ahead knows nothing of what a large segment holds.
-|| cache.geometry().sizing == Sizing::Chosen
+            || descriptor.is_writable && may_be_steered()
+            // The kernel's read-ahead knows nothing of what a large segment holds.
+            || cache.geometry().sizing == Sizing::Chosen
     }
 
     /// Before the kernel answers a read of `length` bytes, at `offset` or else at the file offset.

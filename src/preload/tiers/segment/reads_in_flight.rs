@@ -10,6 +10,7 @@ use pcc_system::clock::Tick;
 use pcc_system::ring::{ENTRIES, Ring};
 
 use crate::observe::batch::Batch;
+use crate::runtime::config;
 use crate::runtime::sandbox::{self, Optional};
 
 /// All zeroes is idle.
@@ -119,11 +120,14 @@ impl ReadsInFlight {
 
     /// Publishes the reads that have finished, after waiting for one if `wait`.
     fn land(&mut self, batch: &mut Batch, wait: bool) -> bool {
-        let attachment = batch.attachment();
-        let Some(attachment) = attachment.filter(|_| self.airborne > 0 && self.ring.collect(wait))
-        else {
+        let Some(attachment) = batch.attachment().filter(|_| self.airborne > 0) else {
             return false;
         };
+        // Another thread may have put a filter on this one since the reads took off.
+        let may_enter = config::active().is_none_or(|it| sandbox::allows(it, Optional::IoUring));
+        if may_enter && !self.ring.collect(wait) {
+            return false;
+        }
         while let Some((tag, result)) = self.ring.next_finished() {
             let flight = &mut self.direct[tag % ENTRIES];
             if result > 0 {
@@ -138,7 +142,7 @@ impl ReadsInFlight {
             flight.length = 0;
             self.airborne = self.airborne.saturating_sub(1);
         }
-        true
+        may_enter
     }
 
     pub fn land_finished(&mut self, batch: &mut Batch) {

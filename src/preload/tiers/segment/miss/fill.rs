@@ -207,8 +207,7 @@ impl Filler<'_> {
             Source::Remote => {
                 self.count_disk_read(&bytes, None);
                 let read = || self.read_run(self.descriptor.file(), &run, &bytes, 0);
-                // `rt_sigaction` is tried with the calls that start a thread.
-                match sandbox::allows(self.host.settings, Optional::Thread) {
+                match sandbox::allows(self.host.settings, Optional::SignalAction) {
                     true => self.host.stack.killably(read),
                     false => read(),
                 }
