@@ -10,7 +10,7 @@ export BINDIR LIBDIR DATADIR DESTDIR
 export PCC_EMBED := 0
 export BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: all test conformance kernels other-glibc soak mutants demo docs install uninstall dist clean
+.PHONY: all test conformance kernels nfs other-glibc soak mutants demo docs install uninstall dist clean
 
 all:
 	$(CARGO) build --release
@@ -26,6 +26,10 @@ conformance: all
 # The coherence, steering and memory tests under other kernels. KERNELS=--short takes a sample.
 kernels: all
 	CARGO=$(CARGO) shim-tests/guest/kernels.sh $(KERNELS)
+
+# NFS 4 against the kernel's own server, in a guest.
+nfs: all
+	CARGO=$(CARGO) shim-tests/guest/nfs.sh
 
 # The tests of host programs under Debian 13's glibc. Needs root.
 other-glibc: all

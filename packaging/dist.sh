@@ -48,10 +48,10 @@ Depends: libc6 (>= $glibc), libgcc-s1
 Conflicts: pcc
 Section: utils
 Priority: optional
-Description: block cache that learns each call site's access pattern
- Any dynamically linked program gains the cache by LD_PRELOAD=libpcc.so, or
- under "pcc run". It keeps the blocks that will be read again, where the
- kernel's page cache would lose a loop to a scan.
+Description: fewer disk reads for jobs that outgrow their memory
+ Any dynamically linked program gains pcc by LD_PRELOAD=libpcc.so, or under
+ "pcc run". It learns how each call site reads, and steers the kernel's page
+ cache to keep the blocks that will be read again.
 EOF
 deb=dist/pcc-cache_${version}_amd64.deb
 dpkg-deb --root-owner-group -Zgzip --build "$root" "$deb" >/dev/null

@@ -121,12 +121,14 @@ impl Counters {
         (self[Job::Uncounted] == 0).then(|| self[Job::DiskBytes])
     }
 
-    /// The share of the bytes read that did not come from disk.
+    /// By calls and through mappings.
+    pub fn bytes_used(&self) -> u64 {
+        self[Count::Bytes].saturating_add(self[Job::Mapped])
+    }
+
+    /// The share of the bytes used that did not come from disk.
     pub fn job_hit_ratio(&self) -> Option<f64> {
-        let (read, disk) = (
-            self[Count::Bytes].saturating_add(self[Job::Mapped]),
-            self.job_disk_bytes()?,
-        );
+        let (read, disk) = (self.bytes_used(), self.job_disk_bytes()?);
         (read > 0).then(|| read.saturating_sub(disk) as f64 / read as f64)
     }
 
@@ -153,7 +155,7 @@ struct Answer<B>(Counters, fn(u64) -> B);
 impl<B: Display> Display for Answer<B> {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let Self(counters, bytes) = self;
-        write!(out, "{} read", bytes(counters[Count::Bytes]))?;
+        write!(out, "{} read", bytes(counters.bytes_used()))?;
         let Some(disk) = counters.job_disk_bytes() else {
             return out.write_str("; the kernel does not count how much came from disk or network");
         };
@@ -224,6 +226,9 @@ mod tests {
         assert_eq!(answer(&gain), known("about 40 saved"));
         assert_eq!(answer(&[(Job::Lost, 999)]), known("about 300 lost"));
         assert_eq!(answer(&[(Job::Unestimated, 99)]), known("saving unknown"));
+        assert!(
+            answer(&[(Job::Mapped, 300)]).starts_with("1200 read, 300 from disk, hit rate 75.0%")
+        );
         assert!(answer(&[(Job::DiskBytes, 999)]).contains("hit rate 0.0%"));
         assert!(answer(&[(Job::Uncounted, 1)]).starts_with("900 read; the kernel does not count"));
     }

@@ -13,7 +13,7 @@ use jobs::{advise, compare, record, run};
 use setup::{doctor, generate, library_path};
 use traces::{sim, trace};
 
-/// A block cache that learns the access pattern of each call site in a program.
+/// Makes jobs that outgrow their memory read less from disk, by learning how each call site reads.
 #[derive(Parser)]
 #[command(name = "pcc", version, max_term_width = 100)]
 pub struct Cli {

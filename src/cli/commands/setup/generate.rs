@@ -56,9 +56,10 @@ fn man_page(root: Command, out: &mut Vec<u8>) -> io::Result<()> {
     // Flags are neither hyphenated nor spread out.
     roff.control("nh", []).control("ad", ["l"]);
     roff.control("SH", ["DESCRIPTION"]).text([roman(
-        "pcc caches the file reads of unchanged programs in shared memory. It tells their call \
-         sites apart by the stack, learns which of them loop and which scan, and keeps the blocks \
-         that will be read again. A program uses it under `pcc run`, or with LD_PRELOAD=libpcc.so.",
+        "pcc makes unchanged programs read less from disk when their data outgrows their memory. \
+         It tells their call sites apart by the stack, learns which of them loop and which scan, \
+         and keeps what will be read again: in a small segment of shared memory, and by steering \
+         the kernel's page cache. A program uses it under `pcc run`, or with LD_PRELOAD=libpcc.so.",
     )]);
     roff.control("SH", ["COMMANDS"]);
     for command in leaves(&root) {

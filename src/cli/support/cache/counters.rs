@@ -106,7 +106,7 @@ pub fn traffic_cells(counters: &Counters) -> [String; 5] {
     [
         count(counters[Count::Reads]),
         hit_rate(counters),
-        bytes(counters[Count::Bytes]),
+        bytes(counters.bytes_used()),
         counters.job_disk_bytes().map_or("?".into(), bytes),
         saved(counters),
     ]

@@ -123,7 +123,7 @@ impl TreeReport {
 
     fn busiest_first(&self) -> Vec<(&String, &Sum)> {
         let mut programs: Vec<_> = self.programs.iter().collect();
-        programs.sort_by_key(|(_, sum)| Reverse(sum.counters[Count::Bytes]));
+        programs.sort_by_key(|(_, sum)| Reverse(sum.counters.bytes_used()));
         programs
     }
 

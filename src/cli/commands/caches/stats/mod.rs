@@ -13,7 +13,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use files::ResidentFile;
-use pcc_cache::counters::Count;
 use pcc_cache::{Cache, Geometry, Snapshot};
 use pcc_policy::Class;
 use pcc_settings::Settings;
@@ -73,8 +72,8 @@ pub struct Stats {
 impl Stats {
     pub fn of(cache: &Cache, settings: &Settings) -> Self {
         let mut snapshot = cache.snapshot();
-        (snapshot.programs).sort_by_key(|row| Reverse(row.counters[Count::Bytes]));
-        (snapshot.processes).sort_by_key(|row| Reverse(row.counters[Count::Bytes]));
+        (snapshot.programs).sort_by_key(|row| Reverse(row.counters.bytes_used()));
+        (snapshot.processes).sort_by_key(|row| Reverse(row.counters.bytes_used()));
         Self {
             name: access::name(settings),
             geometry: *cache.geometry(),

@@ -61,7 +61,7 @@ impl View<'_> {
             ),
             format!(
                 "each second: {} read in {} calls, {} from disk, hit rate {}",
-                self.rate(recent[Count::Bytes], bytes),
+                self.rate(recent.bytes_used(), bytes),
                 self.rate(recent[Count::Reads], count),
                 self.disk_rate(&recent),
                 paint(BOLD, counters::hit_rate(&recent)),
@@ -152,7 +152,7 @@ impl View<'_> {
             false => (">pid", self.processes()),
         };
         rows.sort_by_key(|row| {
-            let (traffic, memory) = (row.recent[Count::Bytes], row.share.iter().sum::<u64>());
+            let (traffic, memory) = (row.recent.bytes_used(), row.share.iter().sum::<u64>());
             Reverse(match self.choices.by_memory {
                 true => (memory, traffic),
                 false => (traffic, memory),
@@ -164,7 +164,7 @@ impl View<'_> {
             // Fixed widths keep the columns from jumping.
             let traffic = [
                 format!("{:>7}", row.number),
-                format!("{:>8}", self.rate(row.recent[Count::Bytes], bytes)),
+                format!("{:>8}", self.rate(row.recent.bytes_used(), bytes)),
                 format!("{:>8}", self.disk_rate(&row.recent)),
                 format!("{:>6}", counters::hit_rate(&row.recent)),
             ];

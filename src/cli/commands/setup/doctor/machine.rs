@@ -67,7 +67,7 @@ pub fn folder(settings: &Settings) -> Finding {
         Finding::fail(found, format!("{ENLARGE}, or free it: see `pcc list`"))
     } else if growth(settings) > free {
         let found = format!("{found}, so the cache cannot reach its size");
-        Finding::warn(found, format!("{ENLARGE}, or lower PCC_SIZE"))
+        Finding::warn(found, format!("{ENLARGE}, or set a smaller PCC_SIZE"))
     } else if is_new && settings.size.is_none() && size < unhindered {
         let found = format!("{found}, which cuts the default size to {}", bytes(size));
         Finding::warn(
@@ -90,7 +90,8 @@ pub fn cache(settings: &Settings) -> Finding {
             let advice = match refusal {
                 Refusal::Folder(_) => "see the folder's check",
                 Refusal::Stacked => "change PCC_DIR",
-                Refusal::TooSmall | Refusal::Limit(_) => "change PCC_SIZE",
+                Refusal::TooSmall => "change PCC_SIZE",
+                Refusal::Limit(_) => "see `ulimit -a`",
                 _ => "remove it with `pcc drop`, or set PCC_CACHE to another name",
             };
             return Finding::fail(format!("{name}: {refusal}"), advice);
@@ -127,7 +128,8 @@ pub fn memory(settings: &Settings) -> Finding {
     let (allowed, available) = (bytes(allowed), bytes(headroom.available));
     let found = format!("{whose} {allowed}, and {available} is available");
     let spare = u64::try_from(headroom.spare()).unwrap_or(0);
-    if growth(settings) <= spare {
+    // The default size takes only what is free, and steering does the rest.
+    if settings.size.is_none() || growth(settings) <= spare {
         return Finding::ok(found);
     }
     Finding::warn(
