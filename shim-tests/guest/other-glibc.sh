@@ -45,7 +45,8 @@ run_tests() {
     for test; do
         # These need programs that the root lacks.
         chroot "$root" env -i PATH=/usr/bin CI=true "$test" --quiet --test-threads 16 \
-            --skip valgrind --skip musl --skip 32_bit --skip man_formats --skip linkage:: || status=1
+            --skip valgrind --skip musl --skip 32_bit --skip man_formats --skip linkage:: \
+            --skip lock_on_itself || status=1
     done
     return $status
 }

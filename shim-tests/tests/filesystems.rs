@@ -97,8 +97,21 @@ fn xfs_is_served() {
 #[test]
 fn reads_are_served_without_proc() {
     let mounts = "mount -t tmpfs none /proc";
-    if let Some(reports) = compare_with_mounts(&Sandbox::new(), mounts, &["data"]) {
+    let mut sandbox = Sandbox::new();
+    sandbox.set("PCC_SYSCALLS", "all");
+    if let Some(reports) = compare_with_mounts(&sandbox, mounts, &["data"]) {
         reports.assert_hits(PASS);
+    }
+}
+
+/// Without `/proc` there is no telling whether a filter would kill for the call that shows dirty pages.
+#[test]
+fn a_file_that_may_be_dirty_is_left_to_the_kernel_without_proc() {
+    let mut sandbox = Sandbox::new();
+    sandbox.write("recent", &pattern(2, PASS * BLOCK));
+    if let Some(reports) = compare_with_mounts(&sandbox, "mount -t tmpfs none /proc", &["recent"]) {
+        assert_eq!(reports.hits(), 0);
+        assert!(reports.total("bypassed") >= 2 * PASS, "{reports}");
     }
 }
 

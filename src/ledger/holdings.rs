@@ -89,6 +89,19 @@ impl Holdings<'_> {
         Ok(brought)
     }
 
+    /// Pages have come from disk about here, so those that were somebody else's may have left meanwhile.
+    /// The credit decides anew at their next use.
+    pub fn doubt_foreign(&mut self, file: u32, pages: Range<u32>) -> Checked<()> {
+        for (number, mask, _) in self.shape.pieces(pages) {
+            if let Some(slot) = self.extents.find(file, number)? {
+                let mut masks = self.extents.get(slot)?.masks();
+                masks.foreign &= !mask;
+                self.extents.set_masks(slot, masks)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Finds or makes a file's entry, and holds it.
     pub fn enter_file(&mut self, name: FileName) -> Checked<Option<u32>> {
         let mut file = self.files.find(name.id())?;

@@ -250,6 +250,8 @@ impl<'a> Ledger<'a> {
     ) -> Checked<()> {
         // A file keeps its entry, and so its credit, only by an extent.
         if touch.first == touch.end {
+            let brought = touch.first..touch.first.saturating_add(touch.disk_pages);
+            self.holdings.doubt_foreign(file, brought)?;
             return self
                 .holdings
                 .enter_extent(file, touch.first >> self.shape.extent_shift)

@@ -21,7 +21,7 @@ def main(sequences: int) -> None:
             query = bytearray(sequence[:QUERY])
             for place in chance.sample(range(QUERY), QUERY // 50):
                 query[place] = chance.choice(BASES)
-            Path(f"query-{part}.fa").write_bytes(b">q%d\n%b\n" % (part, query))
+            Path(f"query-{part}.fa").write_bytes(b">q%d\n%b\n" % (part, bytes(query)))
 
 
 if __name__ == "__main__":

@@ -119,14 +119,20 @@ impl Job {
             file,
             first: pages.start,
             end: pages.end,
-            disk_pages,
             signature: Signature(7),
             ..Touch::default()
+        };
+        let brought = Touch {
+            end: pages.start,
+            disk_pages,
+            ..touch
         };
         let (mut tally, mut victims, mut guesses) =
             (self.tally, Victims::default(), Guesses::default());
         let mut ledger = self.ledger()?;
-        ledger.apply(&touch, ProcessId(1), 0, &mut tally)?;
+        for touch in [brought, touch].iter().skip(usize::from(disk_pages == 0)) {
+            ledger.apply(touch, ProcessId(1), 0, &mut tally)?;
+        }
         if ledger.wants_path(file) {
             ledger.set_path(file, &path_of(inode))?;
         }

@@ -41,6 +41,16 @@ fn pages_that_the_job_found_resident_are_never_victims() {
 }
 
 #[test]
+fn found_pages_become_the_jobs_once_it_has_read_them_from_disk() {
+    let mut job = Job::new(Kind::Pcc);
+    (0..LIMIT as u32).for_each(|page| _ = job.steered.read((file(1), page)));
+    job.steered.disk_pages = 0;
+    (0..10).for_each(|_| job.scan(1, LOOP));
+    assert!(job.ledger().unwrap().summary().held > LIMIT * 3 / 4);
+    assert!(job.ratio() < 0.45, "{}", job.ratio());
+}
+
+#[test]
 fn the_ledger_follows_a_room_that_shrinks_and_grows() {
     let mut job = Job::new(Kind::Pcc);
     for limit in [LIMIT, LIMIT / 2, LIMIT] {

@@ -60,10 +60,8 @@ pub fn before_filter(filter: Option<&[sock_filter]>) {
         return wait_for_other_threads();
     };
     with_state(|host, state| state.wind_up(*host));
-    if let Some(host) = host() {
-        if host.stack.run(|| sandbox::prepare_for(filter)) == Some(true) {
-            wait_for_other_threads();
-        }
+    if host().and_then(|host| host.stack.run(|| sandbox::prepare_for(filter))) == Some(true) {
+        wait_for_other_threads();
     }
 }
 

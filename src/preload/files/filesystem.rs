@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 use once_cell::race::OnceNonZeroUsize;
 use pcc_settings::{Settings, Syscalls};
 use pcc_system::calls::stat_from;
-use rustix::fs::{self, AtFlags, Stat, StatFs, StatxAttributes, StatxFlags};
+use rustix::fs::{self, AtFlags, Stat, StatFs, Statx, StatxAttributes, StatxFlags};
 
 use crate::runtime::config;
 use crate::runtime::process::Host;
@@ -94,6 +94,9 @@ pub fn remembered_stat(file: BorrowedFd) -> Option<Stat> {
     Status::of(file).map(|status| status.stat)
 }
 
+const UNIQUE_MOUNT: StatxFlags = StatxFlags::from_bits_retain(0x4000);
+const SUBVOLUME: StatxFlags = StatxFlags::from_bits_retain(0x8000);
+
 /// What `statx` adds to `fstat`. All zeroes is nothing known.
 #[derive(Clone, Copy, Default)]
 pub struct Traits {
@@ -103,8 +106,8 @@ pub struct Traits {
     pub subvolume: u64,
     /// The filesystem has said whether direct reads are real, from Linux 6.1.
     pub tells_of_direct_reads: bool,
-    /// Stores reach it past the page cache, or a direct read of it is really a buffered one, which
-    /// cleans no dirty page: DAX, `data=journal`, most encryption.
+    /// Stores reach it past the page cache (DAX), a direct read of it is really a buffered one, which
+    /// cleans no dirty page (`data=journal`), or its clear text must not outlast its key.
     is_unusual: bool,
     /// It lacks the marks that a file on ext4, xfs or btrfs would have.
     is_off_disk: bool,
@@ -112,19 +115,19 @@ pub struct Traits {
 
 impl Traits {
     pub fn of(host: &Host, file: BorrowedFd) -> Self {
-        const UNIQUE_MOUNT: StatxFlags = StatxFlags::from_bits_retain(0x4000);
-        const SUBVOLUME: StatxFlags = StatxFlags::from_bits_retain(0x8000);
         let wanted = StatxFlags::DIOALIGN | UNIQUE_MOUNT | SUBVOLUME;
         let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let is_allowed = host.settings.syscalls != Syscalls::Basic;
-        let Some(Ok(stat)) = is_allowed.then(|| fs::statx(file, c"", flags, wanted)) else {
-            return Self::default();
-        };
+        match is_allowed.then(|| fs::statx(file, c"", flags, wanted)) {
+            Some(Ok(stat)) => Self::in_status(&stat),
+            _ => Self::default(),
+        }
+    }
+
+    fn in_status(stat: &Statx) -> Self {
         let has = |field: StatxFlags| stat.stx_mask & field.bits() != 0;
-        let is_buffered = match has(StatxFlags::DIOALIGN) {
-            true => stat.stx_dio_offset_align == 0,
-            false => stat.stx_attributes.contains(StatxAttributes::ENCRYPTED),
-        };
+        let is_buffered = has(StatxFlags::DIOALIGN) && stat.stx_dio_offset_align == 0;
+        let unusual = StatxAttributes::DAX | StatxAttributes::ENCRYPTED;
         let like_btrfs = StatxAttributes::COMPRESSED | StatxAttributes::NODUMP;
         Self {
             mount: if has(UNIQUE_MOUNT) {
@@ -134,7 +137,7 @@ impl Traits {
             },
             subvolume: if has(SUBVOLUME) { stat.stx_subvol } else { 0 },
             tells_of_direct_reads: has(StatxFlags::DIOALIGN),
-            is_unusual: is_buffered || stat.stx_attributes.contains(StatxAttributes::DAX),
+            is_unusual: is_buffered || stat.stx_attributes.intersects(unusual),
             is_off_disk: !has(StatxFlags::DIOALIGN)
                 && !stat.stx_attributes_mask.contains(like_btrfs),
         }
@@ -166,6 +169,20 @@ fn release_number(release: &[u8]) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn dax_encrypted_and_buffered_files_do_not_suit() {
+        let suits = |attributes, alignment| {
+            let mut stat = fs::statx(fs::CWD, c".", AtFlags::empty(), StatxFlags::INO).unwrap();
+            stat.stx_mask |= StatxFlags::DIOALIGN.bits();
+            (stat.stx_attributes, stat.stx_dio_offset_align) = (attributes, alignment);
+            Traits::in_status(&stat).suit(Filesystem::Ext4)
+        };
+        assert!(suits(StatxAttributes::empty(), 512));
+        assert!(!suits(StatxAttributes::empty(), 0));
+        assert!(!suits(StatxAttributes::DAX, 512));
+        assert!(!suits(StatxAttributes::ENCRYPTED, 512));
+    }
 
     #[test]
     fn a_release_is_known_by_its_first_two_numbers() {
