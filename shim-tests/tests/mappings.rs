@@ -107,9 +107,19 @@ shares! {
         in_shell("for pass in 1 2 3 4 5 6 7 8; do for part in 0 1 2 3 4 5 6 7; do $0 one_part $part; done; done") => 0.7;
     mapped_and_read_pages_share_the_room: scenario("loop_beside_reads", &[]) => 1.0;
     what_cannot_fit_is_not_populated: scenario("populated_pass", &[]) => 0.9;
-    lookups_at_random_lose_nothing: scenario("lookups", &[]) => 1.05;
     a_hot_part_beside_a_loop_loses_nothing: scenario("hot_part_beside_a_loop", &[]) => 1.0;
     a_loop_that_narrows_loses_nothing: scenario("loop_that_narrows", &[]) => 1.0;
+}
+
+#[test]
+fn lookups_at_random_lose_nothing() {
+    // Close to the file's size, the ledger's own half MiB would be most of what is measured.
+    if let Some(job) = Job::with_limit(SIZE * 5 / 8) {
+        job.assert_share_of_kernels(&scenario("lookups", &[]), 1.05);
+        let reports = job.sandbox.take_reports();
+        assert!(reports.total("mapped_bytes") >= SIZE / 2, "{reports}");
+        job.sandbox.assert_sound();
+    }
 }
 
 #[test]
