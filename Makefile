@@ -27,9 +27,9 @@ conformance: all
 kernels: all
 	CARGO=$(CARGO) shim-tests/guest/kernels.sh $(KERNELS)
 
-# NFS 4 against the kernel's own server, in a guest.
+# NFS 4 against the kernel's own server, in a guest. Needs Debian's nfs-kernel-server.
 nfs: all
-	CARGO=$(CARGO) shim-tests/guest/nfs.sh
+	shim-tests/guest/boot.sh 6.12 "$(CURDIR)/shim-tests/guest/nfs.sh"
 
 # The tests of host programs under Debian 13's glibc. Needs root.
 other-glibc: all

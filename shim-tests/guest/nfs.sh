@@ -1,7 +1,6 @@
 #!/bin/bash
 # Tests NFS against the kernel's server on the loopback. Needs Debian's nfs-kernel-server, and a build.
-#
-#     shim-tests/guest/boot.sh 6.12 "$PWD/shim-tests/guest/nfs.sh"
+# `make nfs` runs it in a guest.
 set -euo pipefail
 [[ $PWD == /scratch && -e /command ]] || { echo "nfs.sh: run it through boot.sh" >&2; exit 2; }
 built=$(dirname "$0")/../../target/release
