@@ -340,6 +340,11 @@ impl<'a> Ledger<'a> {
             if self.judge.control.excess() == 0 && !is_early || victims.is_full() {
                 break;
             }
+            // A thread that has given up all that it has just read can do no more. Victims that it only
+            // forgot would pass for others' pages, and call for a probe.
+            if !victims.is_empty() && self.newest_in(reach)?.is_none() {
+                break;
+            }
             let Some(slot) = self.next_victim()? else {
                 break;
             };
@@ -360,18 +365,22 @@ impl<'a> Ledger<'a> {
 
     /// In place of victims that are out of reach: in a loop, what was used last is wanted last.
     fn take_newest(&mut self, victims: &mut Victims, reach: Reach) -> Checked<()> {
-        while let Some(slot) = self.holdings.extents.newest(List::Held)
-            && self.judge.control.excess() > 0
+        while self.judge.control.excess() > 0
             && !victims.is_full()
-            && (reach.has)(
-                self.holdings
-                    .files
-                    .name(self.holdings.extents.get(slot)?.file())?,
-            )
+            && let Some(slot) = self.newest_in(reach)?
         {
             self.condemn(slot, victims)?;
         }
         Ok(())
+    }
+
+    /// The extent that was used last, if it is in reach.
+    fn newest_in(&self, reach: Reach) -> Checked<Option<u32>> {
+        let Some(slot) = self.holdings.extents.newest(List::Held) else {
+            return Ok(None);
+        };
+        let file = self.holdings.extents.get(slot)?.file();
+        Ok((reach.has)(self.holdings.files.name(file)?).then_some(slot))
     }
 
     /// What was fetched for nothing goes first.

@@ -17,8 +17,10 @@ use crate::runtime::sandbox::{self, Optional};
 
 /// Writeback cleans a page within about this long.
 const MAY_BE_DIRTY: i64 = 40_000 * MILLISECOND;
-/// Where dirty pages cannot be seen, a file is taken to be still being written for this long.
+/// Where dirty pages cannot be seen, a file is taken to be still being written for this long, or for
+/// the shorter time if the program has it open for reading only.
 const BEING_WRITTEN: i64 = 1000 * MILLISECOND;
+const BEING_WRITTEN_ELSEWHERE: i64 = 25 * MILLISECOND;
 
 /// What a visit to the ledger does for files that the process maps.
 pub trait Mappings {
@@ -49,16 +51,18 @@ pub(super) fn drop_victims(
             dropped += bytes;
             continue;
         }
-        let own = descriptors
-            .of_file(victim.file)
-            .map(|descriptor| descriptor.file());
-        let own = own.and_then(|file| {
-            Some((
-                file,
-                remembered_stat(file).filter(|stat| is_file(stat, victim.file.id()))?,
-            ))
+        let own = descriptors.of_file(victim.file);
+        let quiet = match own {
+            Some(descriptor) if !descriptor.is_writable => BEING_WRITTEN_ELSEWHERE,
+            _ => BEING_WRITTEN,
+        };
+        let own = own.and_then(|descriptor| {
+            let file = descriptor.file();
+            let stat = remembered_stat(file).filter(|stat| is_file(stat, victim.file.id()))?;
+            Some((file, stat))
         });
-        let drop_from = |file: BorrowedFd, stat: &Stat| drop_clean(host, file, stat, &victim);
+        let drop_from =
+            |file: BorrowedFd, stat: &Stat| drop_clean(host, file, stat, &victim, quiet);
         dropped += match own {
             Some((file, stat)) => drop_from(file, &stat),
             None => reopener
@@ -71,7 +75,7 @@ pub(super) fn drop_victims(
 }
 
 /// Dropping a dirty page only starts writing it, perhaps for the second time, or for nothing.
-fn drop_clean(host: &Host, file: BorrowedFd, stat: &Stat, victim: &Victim) -> u64 {
+fn drop_clean(host: &Host, file: BorrowedFd, stat: &Stat, victim: &Victim, quiet: i64) -> u64 {
     let age = file_time_ns().saturating_sub(nanoseconds(stat.st_ctime, stat.st_ctime_nsec as i64));
     let may_be_dirty = age.unsigned_abs() < MAY_BE_DIRTY as u64;
     let can_ask = may_be_dirty && sandbox::allows(host.settings, Optional::Cachestat);
@@ -83,7 +87,7 @@ fn drop_clean(host: &Host, file: BorrowedFd, stat: &Stat, victim: &Victim) -> u6
             .then(|| cachestat(file, &bytes))
             .flatten()
             .filter(|cached| cached.resident > 0);
-        if seen.map_or(age.unsigned_abs() >= BEING_WRITTEN as u64, |cached| {
+        if seen.map_or(age.unsigned_abs() >= quiet as u64, |cached| {
             cached.dirty == 0
         }) {
             drop_pages(file, &bytes);
