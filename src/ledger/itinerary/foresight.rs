@@ -11,12 +11,13 @@ use crate::tables::trail::{Place, Step, Trail};
 const ROUTES: usize = 8;
 /// The most files guessed ahead of one call site.
 const DEPTH: usize = 16;
-/// A call site may skip this many files and still be on its way.
-const MAX_SKIPPED: usize = 4;
+/// A call site may skip at least this many files and still be on its way.
+const LEAST_REACH: u64 = 4;
 /// A wrong guess costs a read for nothing, and a right one saves only the wait.
-const WRONG: i32 = 12;
-const MAX_SCORE: i32 = 256;
-const MIN_SCORE: i32 = -16;
+const WRONG: i32 = 24;
+const MAX_SCORE: i32 = 512;
+/// A jump's whole cost is owed, or a short run of right guesses would always pay for it.
+const MIN_SCORE: i32 = -WRONG * DEPTH as i32;
 const TRUSTED: i32 = 8;
 
 /// One call site's way along the trail.
@@ -25,6 +26,8 @@ const TRUSTED: i32 = 8;
 struct Route {
     signature: u64,
     last_used: u64,
+    /// How many files the last guess covered, all of which a jump would waste.
+    reach: u64,
     current: Place,
     /// The last step that has been handed out for fetching, if it is ahead.
     fetched: Place,
@@ -77,13 +80,17 @@ impl Foresight {
         if let Some(same) = trail.step(route.current).filter(|step| step.file == file) {
             return Some(same);
         }
-        let ahead = steps_after(trail, route.current).take(MAX_SKIPPED + 1);
-        let (step, change) = match ahead.enumerate().find(|(_, step)| step.file == file) {
+        let reach = route.reach.clamp(LEAST_REACH, DEPTH as u64) as usize;
+        let ahead = || steps_after(trail, route.current).take(reach + 1);
+        let (step, change) = match ahead().enumerate().find(|(_, step)| step.file == file) {
             Some((skipped, step)) => (Some(step), 1 - WRONG * skipped as i32),
             // A file that is new to the trail says nothing against the guesses.
             None => match known.or_else(|| trail.find(file)) {
                 None => return None,
-                step => (step, -WRONG * MAX_SKIPPED as i32),
+                step => (
+                    step,
+                    -WRONG * ahead().take(route.reach.max(1) as usize).count() as i32,
+                ),
             },
         };
         route.score = route
@@ -117,12 +124,7 @@ impl Foresight {
     /// Hands out the steps that are due for the call site that read last, up to `lead` pages ahead of it.
     /// `fetch` returns false when it has had enough.
     pub fn guess(&mut self, trail: &Trail, lead: u32, mut fetch: impl FnMut(Step) -> bool) {
-        let Some(route) = self
-            .routes
-            .iter_mut()
-            .max_by_key(|route| route.last_used)
-            .filter(|route| route.score >= TRUSTED)
-        else {
+        let Some(route) = self.routes.iter_mut().max_by_key(|route| route.last_used) else {
             return;
         };
         let (mut window, mut length, mut pages) = ([None; DEPTH], 0, route.pages_left);
@@ -132,6 +134,10 @@ impl Foresight {
             }
             (window[length], length) = (Some(step), length + 1);
             pages = pages.saturating_add(step.pages);
+        }
+        route.reach = length as u64;
+        if route.score < TRUSTED {
+            return;
         }
         let window = || window.into_iter().flatten();
         let done = window()

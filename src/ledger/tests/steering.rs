@@ -135,3 +135,28 @@ fn only_files_that_come_in_the_same_order_and_are_absent_are_guessed() {
     );
     assert_eq!(guesses_of_last_pass(true).0.len(), 0);
 }
+
+#[test]
+fn a_call_site_that_leaves_out_runs_of_files_wastes_few_guesses() {
+    let (mut job, mut chance) = (Job::new(Kind::Pcc), fastrand::Rng::with_seed(3));
+    let inodes: Vec<u64> = (1..=LOOP / 6).collect();
+    inodes.iter().for_each(|&inode| job.read(inode, 0..8));
+    let (mut left_out, mut wasted) = (0, 0);
+    for _ in 0..4 {
+        let (skipped, read): (Vec<_>, Vec<_>) =
+            inodes.chunks(12).partition(|_| chance.u32(..6) == 0);
+        read.concat()
+            .iter()
+            .for_each(|&inode| job.read(inode, 0..8));
+        let (skipped, guessed) = (skipped.concat(), std::mem::take(&mut job.guessed));
+        left_out += skipped.len();
+        wasted += skipped
+            .iter()
+            .filter(|&&inode| guessed.contains(&path_of(inode)))
+            .count();
+    }
+    assert!(
+        job.ratio() < 0.9 && wasted * 20 < left_out,
+        "{wasted} of {left_out}"
+    );
+}
