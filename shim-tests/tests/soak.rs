@@ -38,23 +38,40 @@ fn soak_in(sandbox: &Sandbox, title: &str, command: Option<&str>, cgroup: Option
     ));
 }
 
+/// Those that hold a block, and the free ones: read-ahead that a process gives up leaves a few.
+fn usable_slots(sandbox: &Sandbox) -> u64 {
+    let line = run(&mut sandbox.pcc(&["check"])).success().stdout;
+    let count = |unit: &str| -> u64 {
+        let before = line.split_once(unit).expect(&line).0;
+        before
+            .rsplit(' ')
+            .next()
+            .unwrap()
+            .replace(',', "")
+            .parse()
+            .unwrap()
+    };
+    assert_eq!(count(" being filled"), 0, "{line}");
+    count(" blocks of") + count(" read ahead") + count(" free")
+}
+
 fn the_cache_survives_signals(coherence: &str) {
     let mut sandbox = soak(coherence, None);
     assert!(sandbox.statistic("hits") > 1000);
     sandbox.write("loop", &pattern(0, 6 << 20));
-    let [(used, used_bytes), (new, new_bytes)] = ["default", "new"].map(|cache| {
+    let [(used, used_slots), (new, new_slots)] = ["default", "new"].map(|cache| {
         sandbox.set("PCC_CACHE", cache);
         let ratios = [(); 5].map(|()| {
             run(&mut sandbox.preloaded(&Probe::build("soak").scenario("loop"))).success();
             sandbox.take_reports().hit_ratio()
         });
-        (ratios, sandbox.statistic("resident_bytes"))
+        (ratios, usable_slots(&sandbox))
     });
     announce(&format!(
         "{coherence}: a loop's hit ratios, six passes at a time, are then {used:.3?} from \
-         {used_bytes} bytes; on a new cache {new:.3?} from {new_bytes}"
+         {used_slots} slots; on a new cache {new:.3?} from {new_slots}"
     ));
-    assert!(used_bytes >= new_bytes, "slots were lost");
+    assert!(used_slots >= new_slots, "slots were lost");
     // The policy takes some passes to give the workers' blocks up, and dips now and then on any cache.
     let [used, new] = [used, new].map(|ratios| ratios.into_iter().fold(0.0, f64::max));
     assert!(new > 0.5 && used > new - 0.01);
@@ -79,6 +96,8 @@ fn kills_and_stops_do_no_harm_to_either_tier_or_to_mapped_files_under_a_limit() 
             Some(size) => sandbox.set("PCC_SIZE", size),
             None => sandbox.unset("PCC_SIZE"),
         };
+        // A worker that cannot use the segment might be the first to read it, and leave it warm.
+        run(&mut sandbox.preloaded(&cgroup.around(&["cksum".into(), "data".into()]))).success();
         let title = format!("{coherence}, size {}, limit 48M", size.unwrap_or("not set"));
         soak_in(&sandbox, &title, None, Some(&cgroup));
         let dropped = sandbox.statistic("dropped_bytes");
